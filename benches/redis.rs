@@ -4,16 +4,15 @@
 //! cargo bench --features redis --bench redis
 //! ```
 
+mod common;
 #[path = "../tests/common/redis_server.rs"]
 mod redis_server;
-#[path = "peers/src/zipf.rs"]
-#[allow(unused_imports, reason = "its tests are not built here")]
-mod zipf;
 
 use std::error::Error;
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
+use common::zipf::Zipf;
 use fastrand::Rng;
 use futures_util::future::try_join_all;
 use redis::aio::MultiplexedConnection;
@@ -23,7 +22,6 @@ use redis_server::{PATIENCE, Server};
 use ringbin::Cache;
 use ringbin::redis::NearCache;
 use tokio::sync::mpsc;
-use zipf::Zipf;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 

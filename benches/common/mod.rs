@@ -7,3 +7,4 @@ pub mod keys;
 pub mod phases;
 pub mod resident;
 pub mod threads;
+pub mod zipf;

@@ -17,4 +17,3 @@ pub mod settings;
 pub mod stores;
 pub mod traces;
 pub mod worker;
-mod zipf;

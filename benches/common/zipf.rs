@@ -30,10 +30,10 @@ impl Zipf {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
-
     #[test]
     fn draws_follow_the_law() {
+        use super::*;
+
         const RANKS: usize = 1000;
         const DRAWS: usize = 1_000_000;
         let (zipf, mut rng) = (Zipf::new(RANKS as u64), Rng::with_seed(1));
