@@ -15,25 +15,61 @@ const PATIENCE: u32 = 4096;
 
 thread_local! {
     /// A stack, because a listener may write to the cache and so need a second buffer.
-    static SPARE: RefCell<Vec<Outbox>> = const { RefCell::new(Vec::new()) };
+    static SPARE: RefCell<Vec<Buffer>> = const { RefCell::new(Vec::new()) };
 }
 
-/// A buffer for departures, reused by its thread so that the steady state allocates nothing.
-#[derive(Default)]
-pub struct Outbox {
-    pub departures: Departures,
-    light_uses: u32,
-}
+/// The departures of one call, on their way to the listener. Where there is none, it is nothing.
+pub struct Outbox<'a>(Option<(&'a Listener, Buffer)>);
 
-impl Outbox {
-    pub fn take() -> Self {
-        let spare = SPARE.try_with(|spare| spare.borrow_mut().pop());
-        spare.ok().flatten().unwrap_or_default()
+impl<'a> Outbox<'a> {
+    /// With a buffer that this thread has [put back](Self::put_back), so that the steady state
+    /// allocates nothing.
+    #[inline]
+    pub fn reused(listener: Option<&'a Listener>) -> Self {
+        Self(listener.map(|listener| (listener, Buffer::take())))
+    }
+
+    /// With a buffer of its own, for a call that would leave the thread's as large as a segment.
+    pub fn fresh(listener: Option<&'a Listener>) -> Self {
+        Self(listener.map(|listener| (listener, Buffer::default())))
+    }
+
+    #[inline]
+    pub fn departures(&mut self) -> Option<&mut Departures> {
+        self.0.as_mut().map(|(_, buffer)| &mut buffer.departures)
     }
 
     /// Reports every departure, even if the listener panics on some, and then resumes the first
     /// such panic.
-    pub fn deliver(&mut self, listener: &Listener) {
+    #[inline]
+    pub fn deliver(&mut self) {
+        if let Some((listener, buffer)) = &mut self.0 {
+            buffer.drain(listener);
+        }
+    }
+
+    /// Leaves the buffer for this thread's next call.
+    #[inline]
+    pub fn put_back(self) {
+        if let Some((_, buffer)) = self.0 {
+            buffer.put_back();
+        }
+    }
+}
+
+#[derive(Default)]
+struct Buffer {
+    departures: Departures,
+    light_uses: u32,
+}
+
+impl Buffer {
+    fn take() -> Self {
+        let spare = SPARE.try_with(|spare| spare.borrow_mut().pop());
+        spare.ok().flatten().unwrap_or_default()
+    }
+
+    fn drain(&mut self, listener: &Listener) {
         let Departures { records, causes } = &mut self.departures;
         let mut outcome = Ok(());
         for cause in causes.drain(..) {
@@ -47,8 +83,7 @@ impl Outbox {
         outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
     }
 
-    /// Leaves the buffer for this thread's next call.
-    pub fn put_back(self) {
+    fn put_back(self) {
         if self.light_uses < PATIENCE {
             let _ = SPARE.try_with(|spare| spare.borrow_mut().push(self));
         }

@@ -178,10 +178,9 @@ impl Leader<'_> {
             Some(loaded) if loaded.has_deadline() => shared.clock.now(),
             _ => shared.first_reading(),
         };
-        let mut outbox = shared.listener.as_ref().map(|_| Outbox::take());
-        let departures = outbox.as_mut().map(|outbox| &mut outbox.departures);
+        let mut outbox = Outbox::reused(shared.listener.as_ref());
         let segment = shared.segment_of(key);
-        shared.write_quietly(segment, reading, departures, |guarded, call| {
+        shared.write_quietly(segment, reading, outbox.departures(), |guarded, call| {
             if guarded.flights.holds(key.bytes, &self.flight) {
                 if let Some(loaded) = loaded.as_ref().filter(|loaded| call.now < loaded.not_after) {
                     let mut expiry = shared.lifetimes.expiry(call.now, loaded.ttl);
@@ -197,10 +196,8 @@ impl Leader<'_> {
         // The waiters come before the listener, which may be slow or panic.
         let value = loaded.map(|loaded| loaded.value);
         let woken = self.flight.end(Outcome::Answered(value.clone()));
-        if let (Some(mut outbox), Some(listener)) = (outbox, &shared.listener) {
-            outbox.deliver(listener);
-            outbox.put_back();
-        }
+        outbox.deliver();
+        outbox.put_back();
         woken.unwrap_or_else(|payload| panic::resume_unwind(payload));
         value
     }

@@ -262,13 +262,10 @@ impl Shared {
         reading: Millis,
         change: impl FnMut(&mut Guarded, &mut Call) -> Result<R, NeedsClock>,
     ) -> R {
-        let mut outbox = self.listener.as_ref().map(|_| Outbox::take());
-        let departures = outbox.as_mut().map(|outbox| &mut outbox.departures);
-        let result = self.write_quietly(segment, reading, departures, change);
-        if let (Some(mut outbox), Some(listener)) = (outbox, &self.listener) {
-            outbox.deliver(listener);
-            outbox.put_back();
-        }
+        let mut outbox = Outbox::reused(self.listener.as_ref());
+        let result = self.write_quietly(segment, reading, outbox.departures(), change);
+        outbox.deliver();
+        outbox.put_back();
         result
     }
 

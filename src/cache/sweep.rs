@@ -98,15 +98,14 @@ impl Cache {
         let shared = self.enter();
         // The clock and the listener may resize too, so neither runs while that is locked out.
         let reading = shared.clock.now_if_started();
-        let mut outbox = shared.listener.as_ref().map(|_| Outbox::default());
+        let mut outbox = Outbox::fresh(shared.listener.as_ref());
         {
             let _resizing = shared.resizing.lock();
             let mut plan = shared.planner.plan(capacity)?;
             // Meanwhile, claim only the size that every segment takes.
             shared.max_entry.fetch_min(plan.max_entry, Relaxed);
             for number in 0..shared.shards.len() {
-                let departures = outbox.as_mut().map(|outbox| &mut outbox.departures);
-                shared.write_quietly(number, reading, departures, |guarded, call| {
+                shared.write_quietly(number, reading, outbox.departures(), |guarded, call| {
                     let region = plan.next_region();
                     guarded.segment.resize(region, plan.max_entry, call);
                     Ok(())
@@ -115,7 +114,7 @@ impl Cache {
             shared.max_entry.store(plan.max_entry, Relaxed);
             shared.capacity.store(capacity, Relaxed);
         }
-        shared.deliver(&mut outbox);
+        outbox.deliver();
         Ok(())
     }
 }
@@ -123,25 +122,18 @@ impl Cache {
 impl Shared {
     /// Runs `change` on each segment in turn, with the time, and tells the listener after each.
     fn sweep(&self, mut change: impl FnMut(&mut Guarded, &mut Call)) {
-        // Not the thread's own, which would stay as large as a segment.
-        let mut outbox = self.listener.as_ref().map(|_| Outbox::default());
+        let mut outbox = Outbox::fresh(self.listener.as_ref());
         for number in 0..self.shards.len() {
             let reading = self.clock.now_if_started();
-            let departures = outbox.as_mut().map(|outbox| &mut outbox.departures);
             // What left before a panic has left, and the listener must still hear of it.
-            let outcome = self.write_quietly(number, reading, departures, |guarded, call| {
-                Ok(panic::catch_unwind(AssertUnwindSafe(|| {
-                    change(guarded, call)
-                })))
-            });
-            self.deliver(&mut outbox);
+            let outcome =
+                self.write_quietly(number, reading, outbox.departures(), |guarded, call| {
+                    Ok(panic::catch_unwind(AssertUnwindSafe(|| {
+                        change(guarded, call)
+                    })))
+                });
+            outbox.deliver();
             outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
-        }
-    }
-
-    fn deliver(&self, outbox: &mut Option<Outbox>) {
-        if let (Some(outbox), Some(listener)) = (outbox, &self.listener) {
-            outbox.deliver(listener);
         }
     }
 }

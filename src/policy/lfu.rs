@@ -4,7 +4,7 @@
 
 use super::list::List;
 use super::order::{Arrival, Measure, Needs, Order, Victim};
-use crate::store::{Extras, Forwarding, Index, Millis, Place, Slot, Store};
+use crate::store::{Forwarding, Index, Millis, Place, Slot, Store};
 
 const COUNTS: usize = 1 << u8::BITS;
 const WORD: usize = u64::BITS as usize;
@@ -37,10 +37,7 @@ impl Order for Lfu {
     #[inline]
     fn needs(&self) -> Needs {
         Needs {
-            extras: Extras {
-                note: List::NOTE,
-                history: 0,
-            },
+            extras: List::EXTRAS,
             table: size_of_val(&*self.lists),
             ..Needs::default()
         }

@@ -1,6 +1,6 @@
 //! A doubly linked list of slots, whose links are the first bytes of each slot's note.
 
-use crate::store::{Forwarding, Index, Slot, Store};
+use crate::store::{Extras, Forwarding, Index, Slot, Store};
 
 /// The end of a list. No index has this many slots.
 const NONE: Slot = Slot(u32::MAX);
@@ -54,6 +54,12 @@ impl Default for List {
 impl List {
     /// The bytes of a note that the links take.
     pub const NOTE: usize = 2 * LINK;
+
+    /// For a policy that keeps nothing in the index but links and marks.
+    pub const EXTRAS: Extras = Extras {
+        note: Self::NOTE,
+        history: 0,
+    };
 
     #[inline]
     pub fn oldest(&self) -> Option<Slot> {

@@ -2,7 +2,7 @@
 
 use super::list::List;
 use super::order::{Arrival, Measure, Needs, Order, Victim};
-use crate::store::{Extras, Forwarding, Index, Millis, Place, Slot, Store};
+use crate::store::{Forwarding, Index, Millis, Place, Slot, Store};
 
 pub type Fifo = Recency<false>;
 pub type Lru = Recency<true>;
@@ -16,10 +16,7 @@ impl<const HITS_RENEW: bool> Order for Recency<HITS_RENEW> {
     #[inline]
     fn needs(&self) -> Needs {
         Needs {
-            extras: Extras {
-                note: List::NOTE,
-                history: 0,
-            },
+            extras: List::EXTRAS,
             shared_reads: !HITS_RENEW,
             ..Needs::default()
         }
