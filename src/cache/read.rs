@@ -5,8 +5,9 @@ use bytes::{BufMut, Bytes};
 use super::Cache;
 use super::shared::Key;
 
-/// Keys that `get_many` has in flight: about as many loads as a processor can overlap.
-const BATCH: usize = 32;
+/// The keys by which each stage of `get_many` leads the next: about one wait for memory. With more,
+/// other cores would more often take a lock's line away between the stages.
+const LEAD: usize = 4;
 
 impl Cache {
     /// A copy of the value of `key`.
@@ -84,22 +85,20 @@ impl Cache {
     /// ```
     pub fn get_many<A: AsRef<[u8]>>(&self, keys: &[A], mut f: impl FnMut(usize, Option<&[u8]>)) {
         let shared = self.enter();
-        let mut hashed = [Key::default(); BATCH];
-        for (number, batch) in keys.chunks(BATCH).enumerate() {
-            let hashed = &mut hashed[..batch.len()];
-            for (key, bytes) in hashed.iter_mut().zip(batch) {
-                *key = shared.key(bytes.as_ref());
-                shared.prefetch_notes(*key);
-                shared.shard(*key).prefetch();
-            }
-            for &key in &*hashed {
-                // Not worth waiting for: it is only to prefetch.
-                if let Some(guarded) = shared.shard(key).lock.try_read() {
-                    guarded.segment.prefetch_hit(key.hash);
-                }
-            }
-            for (position, &key) in (number * BATCH..).zip(&*hashed) {
+        // A pipeline: each step reads one key, asks for a later one's record, and asks for the
+        // buckets of one later still. So the work on one key hides the waits of the next.
+        let mut window = [Key::default(); 2 * LEAD];
+        for step in 0..keys.len().saturating_add(2 * LEAD) {
+            let behind = |steps| step.checked_sub(steps).filter(|&at| at < keys.len());
+            if let Some(position) = behind(2 * LEAD) {
+                let key = window[position % window.len()];
                 shared.read(key, |value| shared.id().locked(|| f(position, value)));
+            }
+            if let Some(position) = behind(LEAD) {
+                shared.scout(window[position % window.len()]);
+            }
+            if let Some(key) = keys.get(step) {
+                window[step % window.len()] = shared.key_to_scout(key.as_ref());
             }
         }
     }

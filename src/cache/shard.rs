@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use crate::loader::Flights;
 use crate::segment::Segment;
-use crate::store::{LINE, Whereabouts, prefetch};
+use crate::store::{LINE, Whereabouts, prefetch_to_write};
 use crate::sync::RwLock;
 
 /// Aligned to two lines, because processors fetch lines in pairs.
@@ -38,14 +38,14 @@ impl Shard {
     /// Starts loading the lock.
     #[inline]
     pub fn prefetch(&self) {
-        prefetch(std::ptr::from_ref(self).addr());
+        prefetch_to_write(std::ptr::from_ref(self).addr());
     }
 
     /// Starts loading all of it, for a write: another core may have had it last.
     #[inline]
     pub fn prefetch_all(&self) {
         let start = std::ptr::from_ref(self).addr();
-        (0..size_of::<Self>() / LINE).for_each(|line| prefetch(start + line * LINE));
+        (0..size_of::<Self>() / LINE).for_each(|line| prefetch_to_write(start + line * LINE));
     }
 }
 

@@ -123,12 +123,17 @@ impl Shared {
         key.hash.segment(self.shards.len())
     }
 
+    #[inline(always)]
+    fn hashed<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        let hash = self.hasher.hash(bytes);
+        Key { bytes, hash }
+    }
+
     /// Hashes a key, and starts loading its buckets.
     #[inline(always)]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        let hash = self.hasher.hash(bytes);
-        let key = Key { bytes, hash };
-        self.hint(key).get().prefetch_buckets(hash);
+        let key = self.hashed(bytes);
+        self.hint(key).get().prefetch_buckets(key.hash);
         key
     }
 
@@ -136,16 +141,36 @@ impl Shared {
     /// no history, but an insert is apt to follow a miss, and here the wait is free.
     #[inline(always)]
     pub fn key_to_use<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        let hash = self.hasher.hash(bytes);
-        let key = Key { bytes, hash };
-        self.hint(key).get().prefetch(hash, self.extras);
+        let key = self.hashed(bytes);
+        self.hint(key).get().prefetch(key.hash, self.extras);
         self.prefetch_notes(key);
         key
     }
 
+    /// Like [`key`](Self::key), and also starts loading the rest of what
+    /// [`scout`](Self::scout) reads.
+    #[inline(always)]
+    pub fn key_to_scout<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        let key = self.key(bytes);
+        self.prefetch_notes(key);
+        self.shard(key).prefetch();
+        key
+    }
+
+    /// Starts loading all that a hit on `key` would touch, unless that would mean waiting for the
+    /// lock.
+    #[inline(always)]
+    pub fn scout(&self, key: Key) {
+        let guarded = self.shard(key).lock.try_read();
+        // After unlocking, which would otherwise wait for the address to be translated.
+        if let Some(record) = guarded.and_then(|guarded| guarded.segment.scout(key.hash)) {
+            record.prefetch();
+        }
+    }
+
     /// Starts loading the notes that a hit would change.
     #[inline(always)]
-    pub fn prefetch_notes(&self, key: Key) {
+    fn prefetch_notes(&self, key: Key) {
         if !self.shared_reads {
             self.hint(key).get().prefetch_notes(key.hash, self.extras);
         }
@@ -241,8 +266,7 @@ impl Shared {
 
         let Guarded { reads, segment, .. } = &mut *self.shard(key).lock.write();
         let now = self.clock.refresh(reading);
-        segment.prefetch_hit(key.hash);
-        let Ok(found) = segment.find(key.hash, key.bytes, now) else {
+        let Ok(found) = segment.find_to_hit(key.hash, key.bytes, now) else {
             return Err(take);
         };
         reads.count(found.is_some());

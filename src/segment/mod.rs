@@ -19,7 +19,9 @@ pub use self::restore::Fate;
 pub use self::shape::Shape;
 pub use self::write::TooLarge;
 use crate::policy::{AnyOrder, Measure, Order, Policy};
-use crate::store::{Expiry, Hash, Hasher, Layout, Millis, Place, Queue, Record, Region, Store};
+use crate::store::{
+    Expiry, Found, Hash, Hasher, Layout, Millis, Place, Queue, Record, Region, Sighting, Store,
+};
 
 /// What has happened to a segment's entries.
 #[derive(Clone, Copy, Debug, Default)]
@@ -98,18 +100,28 @@ impl Segment {
         hash: Hash,
         key: &[u8],
         now: Millis,
-    ) -> Result<Option<(Place, Record<'_>)>, NeedsClock> {
-        match self.store.find(hash, key) {
-            Some((_, record)) if record.is_timed() && now == Millis::UNREAD => Err(NeedsClock),
-            found => Ok(found.filter(|(_, record)| !record.is_expired(now))),
-        }
+    ) -> Result<Option<Found<'_>>, NeedsClock> {
+        unexpired(self.store.find(hash, key), now)
     }
 
-    /// Starts loading all that a hit on the key of `hash` would touch.
-    #[inline]
-    pub fn prefetch_hit(&self, hash: Hash) {
+    /// Like [`find`](Self::find), and loads what a hit would change while it waits for the record.
+    #[inline(always)]
+    pub fn find_to_hit(
+        &self,
+        hash: Hash,
+        key: &[u8],
+        now: Millis,
+    ) -> Result<Option<Found<'_>>, NeedsClock> {
+        let meanwhile = |slot| self.order.prefetch_hit(self.store.index(), slot);
+        unexpired(self.store.find_with(hash, key, meanwhile), now)
+    }
+
+    /// Starts loading what a hit on the key of `hash` would touch, but for the likeliest record,
+    /// which it gives.
+    #[inline(always)]
+    pub fn scout(&self, hash: Hash) -> Option<Sighting> {
         let each = |slot| self.order.prefetch_hit(self.store.index(), slot);
-        self.store.prefetch_candidates(hash, each);
+        self.store.scout(hash, each)
     }
 
     /// Tells the policy of a read, and puts the entry's idle deadline off to `idle`.
@@ -192,7 +204,7 @@ impl Segment {
     }
 
     fn empty(&mut self, cause: RemovalCause, layout: Layout, call: &mut Call) {
-        if call.departures.is_some() || self.store.has_deadlines() {
+        if self.must_read_leavers(call) {
             let queues = [Queue::Main, Queue::Probation].into_iter();
             for (_, record) in queues.flat_map(|queue| self.store.records(queue)) {
                 self.counts.depart(record, cause, call);
@@ -211,10 +223,21 @@ impl Segment {
         self.order.coldest_first(&self.store, &mut visit);
     }
 
+    /// Whether an entry that leaves may have expired or must be reported, and so is not just counted.
+    #[inline]
+    fn must_read_leavers(&self, call: &Call) -> bool {
+        call.departures.is_some() || self.store.has_deadlines()
+    }
+
     /// Takes an entry out, for `cause` unless it has expired.
     #[inline]
-    fn discard(&mut self, place: Place, cause: RemovalCause, call: &mut Call) {
-        match self.counts.depart(self.store.record(place.at), cause, call) {
+    fn discard(&mut self, place: Place, mut cause: RemovalCause, call: &mut Call) {
+        if self.must_read_leavers(call) {
+            cause = self.counts.depart(self.store.record(place.at), cause, call);
+        } else {
+            *self.counts.of(cause) += 1;
+        }
+        match cause {
             RemovalCause::Evicted => self.order.evict(&mut self.store, place),
             _ => self.order.forget(&mut self.store, place.slot),
         }
@@ -253,6 +276,14 @@ impl Segment {
         let counts = self.counts;
         let gone = counts.removals + counts.evictions + counts.expirations;
         assert_eq!((counts.inserts - gone).0, load.entries as u64);
+    }
+}
+
+#[inline(always)]
+fn unexpired(found: Option<Found<'_>>, now: Millis) -> Result<Option<Found<'_>>, NeedsClock> {
+    match found {
+        Some((_, record)) if record.is_timed() && now == Millis::UNREAD => Err(NeedsClock),
+        found => Ok(found.filter(|(_, record)| !record.is_expired(now))),
     }
 }
 

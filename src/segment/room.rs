@@ -213,8 +213,7 @@ impl Segment {
         if let Some(len) = self.store.skip_dead(Queue::Main) {
             return len;
         }
-        let tail = self.store.ring(Queue::Main).tail();
-        let (_, place) = self.store.identify(tail.expect("a ring with records"));
+        let (_, place) = self.store.identify_oldest(Queue::Main);
         let record = self.store.record(place.at);
         let len = record.len();
         if record.is_expired(call.now) {

@@ -119,6 +119,19 @@ pub fn prefetch(address: usize) {
     let _ = address;
 }
 
+/// Like [`prefetch`], for a line that is about to be written. If another core has it, a plain
+/// prefetch would only share it, and the write would wait for that core all over again.
+#[inline]
+pub fn prefetch_to_write(address: usize) {
+    // SAFETY: as for `prefetch`. An x86-64 processor that lacks the instruction ignores it; the
+    // intrinsic would emit it only for targets that are known to have it.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
+    }
+    let _ = address;
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -21,12 +21,13 @@ mod spool;
 use std::ops::{Add, AddAssign, SubAssign};
 
 pub use self::arena::{Pages, Region};
-pub use self::bucket::{LANES, LINE, prefetch};
+pub use self::bucket::{LANES, LINE, prefetch, prefetch_to_write};
 pub use self::expiry::{Expiry, Millis};
 pub use self::hash::{Hash, Hasher, MAX_SEGMENTS};
 pub use self::index::{Extras, Index, MAX_NOTE, Slot, Whereabouts};
 pub use self::layout::Layout;
 pub use self::migrate::{Forwarding, Migration};
+pub use self::prefetch::Sighting;
 pub use self::record::{Draft, MAX_OVERHEAD, Record};
 pub use self::ring::Offset;
 use self::ring::{Ring, Walk};
@@ -93,6 +94,9 @@ pub struct Place {
     pub slot: Slot,
     pub at: Offset,
 }
+
+/// An entry, and where it is.
+pub type Found<'a> = (Place, Record<'a>);
 
 #[repr(C)]
 pub struct Store {
@@ -216,9 +220,16 @@ impl Store {
 
     /// Finds `key`, expired or not.
     #[inline(always)]
-    pub fn find(&self, hash: Hash, key: &[u8]) -> Option<(Place, Record<'_>)> {
+    pub fn find(&self, hash: Hash, key: &[u8]) -> Option<Found<'_>> {
+        self.find_with(hash, key, |_| {})
+    }
+
+    /// Like [`find`](Self::find). `meanwhile` gets each slot whose record is on its way.
+    #[inline(always)]
+    pub fn find_with(&self, hash: Hash, key: &[u8], meanwhile: impl Fn(Slot)) -> Option<Found<'_>> {
         for (slot, at) in self.index.candidates(hash) {
             self.prefetch_record(at);
+            meanwhile(slot);
             let record = self.record(at);
             if record.key == key {
                 return Some((Place { slot, at }, record));
@@ -326,8 +337,7 @@ impl Store {
     /// The oldest entry of a ring that has one. Frees the dead records before it.
     pub fn oldest_live(&mut self, queue: Queue) -> Place {
         while self.skip_dead(queue).is_some() {}
-        let tail = self.ring(queue).tail().expect("a ring with records");
-        self.identify(tail).1
+        self.identify_oldest(queue).1
     }
 
     /// Moves the oldest record of either ring to main's head. One from probation must fit there.

@@ -5,20 +5,41 @@ use super::{Hash, LINE, Offset, Queue, Record, Slot, Store, prefetch, record};
 /// Lines of a record to prefetch before its length is known: enough for 128 bytes at any offset.
 const RECORD_LINES: usize = 3;
 
+/// Where a record is, or lately was: enough to prefetch it without holding its lock.
+#[derive(Clone, Copy)]
+pub struct Sighting(usize);
+
+impl Sighting {
+    #[inline]
+    pub fn prefetch(self) {
+        (0..RECORD_LINES).for_each(|line| prefetch(self.0 + line * LINE));
+    }
+}
+
 impl Store {
     #[inline]
-    pub fn prefetch_record(&self, at: Offset) {
-        let address = self.bytes.as_ptr().addr() + at.get();
-        (0..RECORD_LINES).for_each(|line| prefetch(address + line * LINE));
+    fn sighting(&self, at: Offset) -> Sighting {
+        Sighting(self.bytes.as_ptr().addr() + at.get())
     }
 
-    /// Starts loading the records that may hold the key of `hash`, and gives `each` their slots.
     #[inline]
-    pub fn prefetch_candidates(&self, hash: Hash, mut each: impl FnMut(Slot)) {
+    pub fn prefetch_record(&self, at: Offset) {
+        self.sighting(at).prefetch();
+    }
+
+    /// Gives the first record that may hold the key of `hash`, and starts loading any others.
+    /// `each` gets the slots of all.
+    #[inline(always)]
+    pub fn scout(&self, hash: Hash, each: impl Fn(Slot)) -> Option<Sighting> {
+        let mut first = None;
         for (slot, at) in self.index.candidates(hash) {
-            self.prefetch_record(at);
+            match first {
+                None => first = Some(self.sighting(at)),
+                Some(_) => self.prefetch_record(at),
+            }
             each(slot);
         }
+        first
     }
 
     /// Notes the hash of a ring's oldest record, and starts loading what it takes to judge that,
