@@ -104,6 +104,26 @@ fn a_hot_set_outlasts_a_scan_that_flushes_lru() {
 }
 
 #[test]
+fn an_eviction_asked_of_a_cache_that_is_all_but_empty_does_not_shrink_its_protected_share() {
+    const HOT: Range<u64> = 0..200;
+    for name in ["midpoint-lru:0.37:0s", "2q", "lru-2", "lirs"] {
+        let survivors = |subject: &Subject, evicts: bool| {
+            subject.run(scan(0, 10));
+            // The same entry goes either way.
+            assert!(match evicts {
+                true => subject.cache.evict_one().is_some(),
+                false => subject.cache.remove(scan(0, 10).start.to_le_bytes()),
+            });
+            subject.run(HOT.chain(HOT).chain(scan(1, 10_000)));
+            subject.held(HOT)
+        };
+        let [with, without] = [true, false]
+            .map(|evicts| Subject::under_each_limit(name).map(|each| survivors(&each, evicts)));
+        assert_eq!(with, without, "{name}");
+    }
+}
+
+#[test]
 fn midpoint_lru_promotes_at_the_very_end_of_the_wait() {
     for (wait, survivors) in [(0, 0), (249, 0), (250, 10)] {
         let subject = Subject::of_entries("midpoint-lru:0.5:250ms", 100);

@@ -11,7 +11,7 @@ use super::field::Field;
 use super::ghosts::Ghosts;
 use super::list::List;
 use super::order::{Arrival, FIRST_COUNT, Measure, Needs, Order, Victim};
-use super::tiers::{Quota, Tier, Tiers, weigh};
+use super::tiers::{Tier, Tiers};
 use crate::store::{Extras, Forwarding, Hash, Index, Load, Millis, Place, Queue, Slot, Store};
 
 /// The LIR set's part of whichever limit binds.
@@ -29,7 +29,6 @@ const GHOSTS: Ghosts = Ghosts {
 #[repr(align(64))]
 pub struct Lirs {
     tiers: Tiers,
-    lir: Quota,
     /// Counts uses of HIR keys, which is enough to order each against every use of a LIR one.
     /// Should a LIR entry idle through a whole wrap, the stack only seems shallow for a while.
     clock: u32,
@@ -40,8 +39,7 @@ pub struct Lirs {
 impl Default for Lirs {
     fn default() -> Self {
         Self {
-            tiers: Tiers::default(),
-            lir: Quota::new(LIR_SHARE),
+            tiers: Tiers::new(LIR_SHARE),
             clock: FIRST_COUNT as u32,
             returning: None,
         }
@@ -79,7 +77,7 @@ impl Order for Lirs {
     }
 
     fn entrance(&mut self, store: &mut Store, hash: Hash, limit: Load) -> Queue {
-        self.lir.limit(limit);
+        self.tiers.limit(limit);
         self.returning = GHOSTS.recall(store.index_mut(), hash, &mut []);
         Queue::Main
     }
@@ -89,7 +87,7 @@ impl Order for Lirs {
         let is_lir = match arrival {
             Arrival::New => {
                 (self.returning).is_some_and(|stamp| self.in_stack(index, stamp))
-                    || self.lir.allows(self.tiers.hot() + weigh(store, slot))
+                    || self.tiers.has_room_for(store, slot)
             }
             Arrival::Rewritten => {
                 Tier::of(index, slot) == Tier::Hot || self.in_stack(index, used(index, slot))
@@ -97,7 +95,6 @@ impl Order for Lirs {
         };
         if is_lir {
             self.tiers.push(store, slot, Tier::Hot);
-            self.tiers.demote(store, &self.lir);
         } else {
             self.tiers.push(store, slot, Tier::Cold);
             self.clock = self.clock.wrapping_add(1);
@@ -108,7 +105,6 @@ impl Order for Lirs {
     /// It joins the LIR set, or the first entries restored would hold that for good.
     fn restored(&mut self, store: &mut Store, slot: Slot) {
         self.tiers.promote(store, slot);
-        self.tiers.demote(store, &self.lir);
     }
 
     fn hit(&mut self, store: &mut Store, Place { slot, .. }: Place, now: Millis) {
@@ -134,9 +130,11 @@ impl Order for Lirs {
         }
     }
 
-    fn victim(&mut self, store: &mut Store, measure: Measure) -> Victim {
-        self.lir.bind(measure, store.load());
-        self.tiers.demote(store, &self.lir);
+    fn filled(&mut self, store: &mut Store, measure: Measure) {
+        self.tiers.filled(store, measure);
+    }
+
+    fn victim(&mut self, _: &mut Store, _: Measure) -> Victim {
         Victim::Slot(self.tiers.coldest())
     }
 
@@ -146,12 +144,10 @@ impl Order for Lirs {
 
     fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding) {
         self.tiers.renumber(index, forwarding);
-        self.lir.unbind();
     }
 
     fn clear(&mut self) {
-        self.tiers = Tiers::default();
-        self.lir.unbind();
+        self.tiers.clear();
     }
 
     fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {

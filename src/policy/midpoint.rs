@@ -13,7 +13,7 @@ use std::time::Duration;
 use super::field::Field;
 use super::list::List;
 use super::order::{Arrival, Measure, Needs, Order, Victim};
-use super::tiers::{Quota, Tier, Tiers};
+use super::tiers::{Tier, Tiers};
 use crate::store::{Extras, Forwarding, Hash, Index, Load, Millis, Place, Queue, Slot, Store};
 
 /// The time from which a hit makes the entry young.
@@ -22,15 +22,13 @@ const RIPE_AT: Field<8> = Field(List::NOTE);
 #[repr(align(64))]
 pub struct MidpointLru {
     tiers: Tiers,
-    young: Quota,
     promote_after: Duration,
 }
 
 impl MidpointLru {
     pub fn new(old_share: f64, promote_after: Duration) -> Self {
         Self {
-            tiers: Tiers::default(),
-            young: Quota::new(1.0 - old_share),
+            tiers: Tiers::new(1.0 - old_share),
             promote_after,
         }
     }
@@ -40,11 +38,6 @@ impl MidpointLru {
         self.promote_after.is_zero()
             || Tier::of(index, slot) == Tier::Hot
             || now >= Millis(RIPE_AT.get(index.note(slot)))
-    }
-
-    fn make_young(&mut self, store: &mut Store, slot: Slot) {
-        self.tiers.push(store, slot, Tier::Hot);
-        self.tiers.demote(store, &self.young);
     }
 }
 
@@ -63,7 +56,7 @@ impl Order for MidpointLru {
     }
 
     fn entrance(&mut self, _: &mut Store, _: Hash, limit: Load) -> Queue {
-        self.young.limit(limit);
+        self.tiers.limit(limit);
         Queue::Main
     }
 
@@ -72,7 +65,7 @@ impl Order for MidpointLru {
             let ripe_at = now.after(self.promote_after);
             RIPE_AT.set(store.index_mut().note_mut(slot), ripe_at.0);
         } else if self.is_ripe(store.index(), slot, now) {
-            return self.make_young(store, slot);
+            return self.tiers.push(store, slot, Tier::Hot);
         }
         self.tiers.push(store, slot, Tier::Cold);
     }
@@ -81,23 +74,23 @@ impl Order for MidpointLru {
         if Tier::of(store.index(), slot) == Tier::Hot {
             self.tiers.renew(store.index_mut(), slot);
         } else if self.is_ripe(store.index(), slot, now) {
-            self.tiers.remove(store, slot);
-            self.make_young(store, slot);
+            self.tiers.promote(store, slot);
         }
     }
 
     fn restored(&mut self, store: &mut Store, slot: Slot) {
-        self.tiers.remove(store, slot);
-        self.make_young(store, slot);
+        self.tiers.promote(store, slot);
     }
 
     fn forget(&mut self, store: &mut Store, slot: Slot) {
         self.tiers.remove(store, slot);
     }
 
-    fn victim(&mut self, store: &mut Store, measure: Measure) -> Victim {
-        self.young.bind(measure, store.load());
-        self.tiers.demote(store, &self.young);
+    fn filled(&mut self, store: &mut Store, measure: Measure) {
+        self.tiers.filled(store, measure);
+    }
+
+    fn victim(&mut self, _: &mut Store, _: Measure) -> Victim {
         Victim::Slot(self.tiers.coldest())
     }
 
@@ -107,12 +100,10 @@ impl Order for MidpointLru {
 
     fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding) {
         self.tiers.renumber(index, forwarding);
-        self.young.unbind();
     }
 
     fn clear(&mut self) {
-        self.tiers = Tiers::default();
-        self.young.unbind();
+        self.tiers.clear();
     }
 
     fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {

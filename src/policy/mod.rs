@@ -15,6 +15,7 @@ mod list;
 mod lru_k;
 mod midpoint;
 mod order;
+mod quota;
 mod recency;
 mod s3fifo;
 mod sampled;
@@ -105,6 +106,7 @@ impl Order for AnyOrder {
         fn shared_hit(&self, store: &Store, place: Place);
         fn forget(&mut self, store: &mut Store, slot: Slot);
         fn evict(&mut self, store: &mut Store, place: Place);
+        fn filled(&mut self, store: &mut Store, measure: Measure);
         fn victim(&mut self, store: &mut Store, measure: Measure) -> Victim;
         fn judge(&mut self, store: &mut Store, hash: Hash, place: Place, last: bool) -> Verdict;
         fn promoted(&mut self, store: &mut Store, slot: Slot);

@@ -116,6 +116,10 @@ pub trait Order {
         self.forget(store, place.slot);
     }
 
+    /// The segment holds all that it can, by `measure`, and a victim will be asked for.
+    #[inline]
+    fn filled(&mut self, _store: &mut Store, _measure: Measure) {}
+
     /// Names the next entry to evict, which may yet stay. The segment is not empty.
     fn victim(&mut self, store: &mut Store, measure: Measure) -> Victim;
 

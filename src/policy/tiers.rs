@@ -4,18 +4,11 @@
 
 use super::list::List;
 use super::order::Measure;
+use super::quota::Quota;
 use crate::store::{Forwarding, Index, Load, Slot, Store};
 
 /// The most entries that one call demotes. After a large promotion the next calls go on with it.
 const MAX_DEMOTIONS: usize = 16;
-
-/// Shares are counted in millionths, so that a decimal fraction of a limit is exact.
-const WHOLE: u32 = 1_000_000;
-
-const UNLIMITED: Load = Load {
-    entries: usize::MAX,
-    payload: usize::MAX,
-};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tier {
@@ -35,66 +28,46 @@ impl Tier {
 
 /// The load of the entry in `slot`.
 #[inline]
-pub fn weigh(store: &Store, slot: Slot) -> Load {
+fn weigh(store: &Store, slot: Slot) -> Load {
     Load::one(store.record(store.index().offset(slot)).payload())
 }
 
-/// A share of whichever limit binds.
-///
-/// Limits on entries and payload are known in advance. What the segment's bytes can hold is not,
-/// so it is taken to be the load that the latest eviction found.
-pub struct Quota {
-    share: u32,
-    full: Load,
+pub struct Tiers {
+    lists: [List; 2],
+    /// The cold list has the rest of the store's load.
+    hot: Load,
+    quota: Quota,
 }
 
-impl Quota {
+impl Tiers {
+    /// Empty lists, of which the hot one may take `share` of the segment.
     pub fn new(share: f64) -> Self {
         Self {
-            share: (share * f64::from(WHOLE)).round() as u32,
-            full: UNLIMITED,
+            lists: Default::default(),
+            hot: Load::default(),
+            quota: Quota::new(share),
         }
     }
 
     /// Takes note of the most that the segment may hold.
     #[inline]
     pub fn limit(&mut self, limit: Load) {
-        self.full.entries = self.full.entries.min(limit.entries);
-        self.full.payload = self.full.payload.min(limit.payload);
+        self.quota.limit(limit);
     }
 
-    /// Takes note that `load` is all that the segment can hold, by `measure`.
+    /// Takes note that the segment can hold no more by `measure`.
     #[inline]
-    pub fn bind(&mut self, measure: Measure, load: Load) {
-        self.unbind();
-        match measure {
-            Measure::Entries => self.full.entries = load.entries,
-            Measure::Bytes => self.full.payload = load.payload,
-        }
+    pub fn filled(&mut self, store: &mut Store, measure: Measure) {
+        self.quota.bind(measure, store.load());
+        self.demote(store);
     }
 
-    /// Forgets what the segment could hold, once that may have changed.
+    /// Whether the entry in `slot`, which is in no list, could be hot at no other's expense.
     #[inline]
-    pub fn unbind(&mut self) {
-        self.full = UNLIMITED;
+    pub fn has_room_for(&self, store: &Store, slot: Slot) -> bool {
+        self.quota.allows(self.hot + weigh(store, slot))
     }
 
-    #[inline]
-    pub fn allows(&self, load: Load) -> bool {
-        let times = |amount: usize, factor: u32| amount as u128 * u128::from(factor);
-        let within = |part, full| times(part, WHOLE) <= times(full, self.share);
-        within(load.entries, self.full.entries) && within(load.payload, self.full.payload)
-    }
-}
-
-#[derive(Default)]
-pub struct Tiers {
-    lists: [List; 2],
-    /// The cold list has the rest of the store's load.
-    hot: Load,
-}
-
-impl Tiers {
     #[inline]
     pub fn hot(&self) -> Load {
         self.hot
@@ -112,9 +85,17 @@ impl Tiers {
         oldest.expect("a segment with entries")
     }
 
-    /// Adds `slot` as the newest of `tier`.
+    /// Adds `slot` as the newest of `tier`, and keeps the hot list to its quota.
     #[inline]
     pub fn push(&mut self, store: &mut Store, slot: Slot, tier: Tier) {
+        self.link(store, slot, tier);
+        if tier == Tier::Hot {
+            self.demote(store);
+        }
+    }
+
+    #[inline]
+    fn link(&mut self, store: &mut Store, slot: Slot, tier: Tier) {
         store.index().set_mark(slot, tier as u8);
         self.lists[tier as usize].push(store.index_mut(), slot);
         if tier == Tier::Hot {
@@ -145,15 +126,18 @@ impl Tiers {
         self.push(store, slot, Tier::Hot);
     }
 
-    /// Makes the oldest hot entries the newest cold ones, until the rest are within `quota`.
+    /// Makes the oldest hot entries the newest cold ones, until the rest are within the quota.
     #[inline]
-    pub fn demote(&mut self, store: &mut Store, quota: &Quota) {
+    fn demote(&mut self, store: &mut Store) {
         for _ in 0..MAX_DEMOTIONS {
-            let Some(slot) = self.oldest(Tier::Hot).filter(|_| !quota.allows(self.hot)) else {
+            let Some(slot) = self
+                .oldest(Tier::Hot)
+                .filter(|_| !self.quota.allows(self.hot))
+            else {
                 return;
             };
             self.remove(store, slot);
-            self.push(store, slot, Tier::Cold);
+            self.link(store, slot, Tier::Cold);
         }
     }
 
@@ -163,6 +147,12 @@ impl Tiers {
 
     pub fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding) {
         List::renumber(&mut self.lists, index, forwarding);
+        self.quota.unbind();
+    }
+
+    pub fn clear(&mut self) {
+        (self.lists, self.hot) = Default::default();
+        self.quota.unbind();
     }
 
     /// The cold slots and then the hot, each oldest first.

@@ -36,7 +36,8 @@ pub struct TwoQueue {
 impl Default for TwoQueue {
     fn default() -> Self {
         Self {
-            tiers: Tiers::default(),
+            // The main list has no quota: it gives the victim once the FIFO is short.
+            tiers: Tiers::new(1.0),
             dropped: FIRST_COUNT as u32,
             window: 0,
             returning: false,
@@ -118,7 +119,7 @@ impl Order for TwoQueue {
     }
 
     fn clear(&mut self) {
-        self.tiers = Tiers::default();
+        self.tiers.clear();
     }
 
     fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {

@@ -42,8 +42,15 @@ impl Segment {
     }
 
     pub(super) fn evict_next(&mut self, measure: Measure, call: &mut Call) {
-        let victim = self.next_victim(measure, call.now);
+        let victim = self.victim_when_full(measure, call.now);
         self.discard(victim, RemovalCause::Evicted, call);
+    }
+
+    /// Like [`next_victim`](Self::next_victim), for a segment that can hold no more by `measure`.
+    #[inline]
+    pub(super) fn victim_when_full(&mut self, measure: Measure, now: Millis) -> Place {
+        self.order.filled(&mut self.store, measure);
+        self.next_victim(measure, now)
     }
 
     /// The entry that the policy would lose next. The segment must not be empty.

@@ -200,7 +200,7 @@ impl Segment {
             return false;
         }
         while growth > 0 && self.is_short_of_slack(growth) {
-            let victim = self.next_victim(Measure::Bytes, call.now);
+            let victim = self.victim_when_full(Measure::Bytes, call.now);
             if victim.slot == slot {
                 break;
             }
