@@ -19,6 +19,9 @@ const URGENT_WASTE: usize = 16;
 /// One that wastes a part in this many of itself shrinks if it goes on for a lap of the rings.
 const LASTING_WASTE: usize = 8;
 
+/// The entries by which a move's prefetching leads its work.
+const LEAD: usize = 8;
+
 /// What an insert must know to tell, in two compares, that the boundary can stay where it is.
 #[derive(Clone, Copy, Debug)]
 pub struct Boundary {
@@ -147,8 +150,10 @@ impl Segment {
         self.evict_to_fit(layout, call);
 
         for queue in Queue::BOTH {
-            let mut walk = self.store.walk(queue);
+            let [mut walk, mut scout] = [queue; 2].map(|queue| self.store.walk(queue));
+            (0..LEAD).for_each(|_| migration.prefetch_next(&self.store, &mut scout));
             while let Some((at, _)) = self.store.step(&mut walk) {
+                migration.prefetch_next(&self.store, &mut scout);
                 let (hash, place) = self.store.identify(at);
                 if !migration.enrol(hash, place.slot) {
                     self.discard(place, RemovalCause::Evicted, call);

@@ -5,6 +5,7 @@
 
 use std::io;
 
+use super::ring::Walk;
 use super::{Hash, Index, Layout, Offset, Pages, Queue, Region, Slot, Store};
 
 /// A migration under way. Every entry must be [enrolled](Self::enrol) or removed before
@@ -40,6 +41,17 @@ impl Migration {
 
     pub fn layout(&self) -> Layout {
         self.layout
+    }
+
+    /// Starts loading the old and the new buckets of the entry that `walk` gives next.
+    #[inline]
+    pub fn prefetch_next(&self, store: &Store, walk: &mut Walk) {
+        if let Some((_, record)) = store.step(walk) {
+            let hash = store.hasher.hash(record.key);
+            for index in [&store.index, &self.index] {
+                index.whereabouts().prefetch_buckets(hash);
+            }
+        }
     }
 
     /// Finds a new slot for the entry in `old`, unless colliding keys have taken them all.
