@@ -1,4 +1,4 @@
-//! One cache line of the index, and the two processor instructions that make it fast.
+//! One cache line of the index, and the processor instructions that make it fast.
 //!
 //! ```text
 //! 0          10   12                               52         62   64
