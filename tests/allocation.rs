@@ -1,4 +1,5 @@
-//! In the steady state, inserting, removing and reading in place allocate nothing.
+//! In the steady state, inserting, removing and reading in place allocate nothing. What a cache
+//! does allocate, when it is built, comes out of its capacity.
 
 #![allow(unsafe_code, reason = "an allocator cannot be written without it")]
 
@@ -15,6 +16,7 @@ use self::common::*;
 thread_local! {
     /// For each thread, so that tests can run side by side.
     static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
+    static BYTES_HELD: Cell<isize> = const { Cell::new(0) };
 }
 
 struct Counting;
@@ -23,11 +25,13 @@ struct Counting;
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         ALLOCATIONS.set(ALLOCATIONS.get() + 1);
+        BYTES_HELD.set(BYTES_HELD.get().wrapping_add_unsigned(layout.size()));
         // SAFETY: the caller's promises are the ones that `System` needs.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        BYTES_HELD.set(BYTES_HELD.get().wrapping_sub_unsigned(layout.size()));
         // SAFETY: `pointer` came from `System`, with this layout.
         unsafe { System.dealloc(pointer, layout) }
     }
@@ -103,4 +107,18 @@ fn nothing_is_allocated_with_deadlines() {
 #[test]
 fn nothing_is_allocated_with_limits() {
     assert_steady_state_allocates_nothing(|builder| builder.max_entries(2_048).evict_to(0.9));
+}
+
+#[test]
+fn the_heap_and_the_segments_together_fit_the_capacity() {
+    const SEGMENTS: usize = 256;
+    for builder in builders(16 * MIB) {
+        let before = BYTES_HELD.get();
+        let cache = builder.segments(SEGMENTS).build().unwrap();
+        let heap = (BYTES_HELD.get() - before) as usize;
+        // In segments of this size the largest entry is exactly half of one.
+        let taken = heap + SEGMENTS * 2 * cache.max_entry_size();
+        assert!(taken <= cache.capacity(), "{taken}");
+        assert!(taken >= cache.capacity() - SEGMENTS * 128, "{taken}");
+    }
 }

@@ -124,6 +124,19 @@ fn an_eviction_asked_of_a_cache_that_is_all_but_empty_does_not_shrink_its_protec
 }
 
 #[test]
+fn a_protected_share_grows_with_the_capacity() {
+    // Several times what the cache could hold at first.
+    const HOT: Range<u64> = 0..3_000;
+    for name in ["midpoint-lru:0.37:0s", "lirs"] {
+        let subject = Subject::new(name, Cache::builder(128 << 10));
+        subject.run(scan(0, 2_000));
+        subject.cache.resize(2 << 20).unwrap();
+        subject.run(HOT.chain(HOT).chain(scan(1, 30_000)));
+        assert_eq!(subject.held(HOT), HOT.count(), "{name}");
+    }
+}
+
+#[test]
 fn midpoint_lru_promotes_at_the_very_end_of_the_wait() {
     for (wait, survivors) in [(0, 0), (249, 0), (250, 10)] {
         let subject = Subject::of_entries("midpoint-lru:0.5:250ms", 100);

@@ -260,13 +260,22 @@ mod tests {
     }
 
     #[test]
-    fn a_short_entry_without_a_deadline_pays_two_bytes() {
-        let draft = Draft {
-            key: &[0; 61],
-            value: &[0; 255],
-            expiry: Expiry::NEVER,
-        };
-        assert_eq!(draft.len(), draft.payload() + 2);
+    fn an_entry_without_a_deadline_pays_for_the_shortest_header_that_holds_its_lengths() {
+        let cases = [
+            (61, 255, 2),
+            (62, 0, 4),
+            (0, 256, 4),
+            (255, 65_535, 4),
+            (256, 0, 9),
+        ];
+        for (key_len, value_len, header) in cases {
+            let draft = Draft {
+                key: &vec![0; key_len],
+                value: &vec![0; value_len],
+                expiry: Expiry::NEVER,
+            };
+            assert_eq!(draft.len(), draft.payload() + header);
+        }
     }
 
     #[test]

@@ -186,6 +186,20 @@ fn entries_without_a_deadline_cost_no_clock_reading() {
             .unwrap();
         assert!(PROBES[..7].iter().all(|probe| probe(&cache)) && cache.remove("key"));
         assert_eq!(clock.readings(), readings);
+
+        // An overwrite in place makes no room, even in a full cache.
+        insert_all(&cache, 0..5_000, 30);
+        cache.insert_with_ttl("neighbour", "", ms(1)).unwrap();
+        let held = (0..5_000).filter(|&number| cache.contains_key(key(number)));
+        let (held, readings) = (held.collect::<Vec<_>>(), clock.readings());
+        insert_all(&cache, held, 30);
+        assert_eq!(clock.readings(), readings);
+
+        // And with the last deadline gone, neither does an eviction.
+        assert!(cache.remove("neighbour"));
+        let readings = clock.readings();
+        insert_all(&cache, 5_000..10_000, 30);
+        assert_eq!(clock.readings(), readings);
     }
 }
 

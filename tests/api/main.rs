@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod boundary;
 mod building;
 mod expiry;
 mod listener;
@@ -12,6 +13,7 @@ mod reentry;
 #[cfg(target_os = "linux")]
 mod resident;
 mod resize;
+mod rules;
 mod sizes;
 mod space;
 mod threads;

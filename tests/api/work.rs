@@ -1,6 +1,6 @@
 //! In the steady state, no call's work grows with the cache. Work is counted in bytes copied.
 
-use ringbin::Cache;
+use ringbin::{Cache, Policy};
 
 use crate::common::*;
 
@@ -98,5 +98,40 @@ fn the_count_of_copied_bytes_outlasts_a_clear() {
         let copied = cache.stats().relocated_bytes;
         cache.clear();
         assert!(copied > 0 && cache.stats().relocated_bytes == copied);
+    }
+}
+
+#[test]
+fn an_overwrite_of_the_same_length_copies_nothing() {
+    for cache in caches(64 * KIB) {
+        insert_all(&cache, 0..1_000, 100);
+        let held: Vec<_> = cache.iter().map(|entry| number(&entry.key)).collect();
+        let (mut rng, before) = (fastrand::Rng::with_seed(6), cache.stats());
+        insert_all(
+            &cache,
+            (0..5_000).map(|_| held[rng.usize(..held.len())]),
+            100,
+        );
+        let after = cache.stats();
+        assert_eq!(after.evictions, before.evictions);
+        assert_eq!(after.relocated_bytes, before.relocated_bytes);
+    }
+}
+
+#[test]
+fn an_entry_as_long_as_its_victim_takes_its_place() {
+    // S3-FIFO orders its entries by copying them.
+    for policy in policies().filter(|&policy| policy != Policy::S3Fifo) {
+        let cache = builder(policy, 64 * KIB).build().unwrap();
+        insert_all(&cache, 0..1_000, 100);
+        let (mut rng, before) = (fastrand::Rng::with_seed(7), cache.stats());
+        for number in (0..10_000).map(|_| rng.usize(..1_000)) {
+            if cache.view(key(number), |_| ()).is_none() {
+                insert_all(&cache, [number], 100);
+            }
+        }
+        let after = cache.stats();
+        assert!(after.evictions > before.evictions + 1_000);
+        assert_eq!(after.relocated_bytes, before.relocated_bytes);
     }
 }
