@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ringbin::RemovalCause::Expired;
-use ringbin::{Builder, Cache, Update};
+use ringbin::{Builder, Cache, Policy, Update};
 
 use crate::common::*;
 
@@ -253,6 +253,24 @@ fn whichever_call_reclaims_an_expired_entry_reports_it_once() {
 }
 
 #[test]
+fn an_entry_without_a_deadline_that_displaces_an_expired_one_reports_it_as_expired() {
+    for builder in builders(64 * KIB) {
+        let (cache, clock, log) = timed(builder);
+        for number in 0..1_000 {
+            cache.insert_with_ttl(key(number), [0; 200], ms(5)).unwrap();
+        }
+        clock.set(ms(5));
+        log.take();
+        insert_all(&cache, 1_000..1_010, 208);
+        let heard = log.take();
+        assert!(!heard.is_empty());
+        for (key, _, cause) in heard {
+            assert_eq!(cause == Expired, number(&key) < 1_000);
+        }
+    }
+}
+
+#[test]
 fn expired_entries_are_never_copied_forward() {
     const RESTING: usize = 100;
     for policy in policies() {
@@ -294,6 +312,22 @@ fn giving_every_entry_of_a_full_cache_a_deadline_keeps_each_in_its_turn() {
         let held = cache.len();
         clock.set(ms(5));
         assert_eq!((cache.purge_expired(), cache.len()), (held, 0));
+    }
+}
+
+#[test]
+fn records_that_grow_by_a_deadline_push_out_the_coldest_and_keep_their_order() {
+    for policy in [Policy::Fifo, Policy::Lru, Policy::Lfu] {
+        let (cache, ..) = timed(builder(policy, 64 * KIB));
+        let keys = || cache.iter().map(|entry| entry.key).collect::<Vec<_>>();
+        insert_all(&cache, 0..5_000, 10);
+        let before = keys();
+        // The warmer half grows by more than all the slack.
+        for key in before.iter().rev().take(before.len() / 2) {
+            assert!(cache.set_ttl(key, Some(ms(5))));
+        }
+        let after = keys();
+        assert!(after.len() < before.len() && before.ends_with(&after));
     }
 }
 

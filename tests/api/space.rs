@@ -33,6 +33,21 @@ fn rewriting_a_few_keys_for_ever_evicts_nothing() {
 }
 
 #[test]
+fn rewriting_entries_too_long_for_cleaning_to_stay_ahead_evicts_nothing() {
+    const CAPACITY: usize = 256 * KIB;
+    const LONGEST: usize = CAPACITY / 64 - 100;
+    for cache in caches(CAPACITY) {
+        let (mut rng, resting) = (fastrand::Rng::with_seed(4), CAPACITY * 4 / 10 / 408);
+        insert_all(&cache, 0..resting, 400);
+        for _ in 0..3_000 {
+            let len = rng.usize(LONGEST - 200..LONGEST);
+            insert_all(&cache, [resting + rng.usize(..16)], len);
+        }
+        assert_eq!(cache.stats().evictions, 0);
+    }
+}
+
+#[test]
 fn space_left_by_removals_is_reused() {
     for cache in caches(256 * KIB) {
         let mut rng = fastrand::Rng::with_seed(2);
