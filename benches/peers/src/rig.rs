@@ -9,10 +9,10 @@ use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
 use crate::common::keys::{Key, key};
+use crate::common::zipf::Zipf;
 use crate::common::{resident, threads};
 use crate::contender::{Contender, Fit, Shape};
 use crate::stores::{self, Store, Workload};
-use crate::common::zipf::Zipf;
 
 /// Keys are made this many at a time, off the clock; they fit in the first-level cache.
 pub const CHUNK: usize = 1024;
