@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod formats;
+mod released;
 mod reports;
 mod run;
 mod support;
