@@ -6,6 +6,7 @@ mod common;
 mod boundary;
 mod building;
 mod expiry;
+mod futures;
 mod listener;
 mod order;
 mod panics;
