@@ -1,4 +1,4 @@
-//! The default policy's rules, one at a time. `tests/hit_ratio.rs` shows what they are worth.
+//! The default policy's rules, one at a time. `tests/policies` shows what they are worth.
 
 use std::ops::Range;
 

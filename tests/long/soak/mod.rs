@@ -2,21 +2,14 @@
 //!
 //! ```sh
 //! RINGBIN_SOAK_SECONDS=1800 CARGO_PROFILE_RELEASE_DEBUG_ASSERTIONS=true \
-//!     cargo test --release --test soak -- --ignored --nocapture
+//!     cargo test --release --test long soak -- --ignored --nocapture
 //! ```
 //!
 //! The time is for the whole run. It fails on a wrong, stale or expired value, on a hang, on
 //! statistics that differ from the threads' own tally, and on memory beyond the capacity.
 
-mod common;
-#[allow(dead_code, reason = "the benchmarks use the rest")]
-#[path = "../benches/common/resident.rs"]
-mod resident;
-#[path = "soak/tally.rs"]
 mod tally;
-#[path = "soak/truth.rs"]
 mod truth;
-#[path = "soak/worker.rs"]
 mod worker;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -27,10 +20,11 @@ use std::{env, process, thread};
 
 use ringbin::{Builder, Cache, Policy};
 
-use self::common::*;
 use self::tally::Tally;
 use self::truth::Truth;
 use self::worker::{CAPACITIES, THREADS, Worker};
+use crate::common::*;
+use crate::{resident, take_turn};
 
 const DEFAULT_SECONDS: u64 = 20;
 
@@ -182,6 +176,7 @@ fn soak(policy: Policy, setup: Setup, span: Duration, truth: &Arc<Truth>, baseli
 #[test]
 #[ignore = "runs for RINGBIN_SOAK_SECONDS"]
 fn every_operation_at_once_gives_no_wrong_value_no_hang_and_no_drift() {
+    let _turn = take_turn();
     let seconds = env::var("RINGBIN_SOAK_SECONDS").map_or(DEFAULT_SECONDS, |text| {
         (text.parse()).expect("RINGBIN_SOAK_SECONDS is a whole number")
     });

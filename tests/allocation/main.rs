@@ -3,6 +3,7 @@
 
 #![allow(unsafe_code, reason = "an allocator cannot be written without it")]
 
+#[path = "../common/mod.rs"]
 mod common;
 
 use std::alloc::{GlobalAlloc, Layout, System};

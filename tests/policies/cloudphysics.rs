@@ -1,9 +1,8 @@
 //! Replays a real disk trace, and expects the very miss counts that libCacheSim's tests do.
 
-#[path = "common/traces.rs"]
-mod traces;
-
 use ringbin::{Cache, Policy};
+
+use crate::traces;
 
 /// The sizes that libCacheSim gives for each policy and kind of limit.
 const SIZES: usize = 8;

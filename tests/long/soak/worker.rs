@@ -12,9 +12,9 @@ use bytes::Bytes;
 use fastrand::Rng;
 use ringbin::{Cache, InsertError, Loaded, Update};
 
+use super::tally::Tally;
+use super::truth::{self, ARCHIVED, KEYS, Truth, stamp_of};
 use crate::common::*;
-use crate::tally::Tally;
-use crate::truth::{self, ARCHIVED, KEYS, Truth, stamp_of};
 
 pub const THREADS: usize = 8;
 pub const CAPACITIES: [usize; 4] = [4 * MIB, MIB, 8 * MIB, 3 * MIB + 12_345];

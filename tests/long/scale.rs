@@ -1,23 +1,18 @@
 //! Work and memory grow no faster than the entries do, up to 8 GiB and to the largest segment.
 //!
 //! ```sh
-//! cargo test --release --test scale -- --ignored --nocapture
+//! cargo test --release --test long scale -- --ignored --nocapture
 //! ```
 //!
 //! It asserts on counts of work and of bytes. The thread's processor time is only printed.
-
-#![cfg(all(target_os = "linux", target_pointer_width = "64"))]
-
-mod common;
-#[path = "../benches/common/resident.rs"]
-mod resident;
 
 use std::fs;
 use std::time::Duration;
 
 use ringbin::{Builder, Cache};
 
-use self::common::*;
+use crate::common::*;
+use crate::{resident, take_turn};
 
 const GIB: usize = 1 << 30;
 
@@ -103,6 +98,7 @@ fn largest_segment() -> usize {
 #[test]
 #[ignore = "fills 8 GiB of memory"]
 fn an_entry_costs_no_more_in_a_huge_cache_or_in_the_largest_segment() {
+    let _turn = take_turn();
     for (segments, largest) in [(256, 8 * GIB), (1, largest_segment())] {
         let [small, middling, large] = [largest / 64, largest / 8, largest]
             .map(|capacity| fill(Cache::builder(capacity).hash_seed(1).segments(segments)));

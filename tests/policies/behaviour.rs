@@ -1,8 +1,5 @@
 //! Each policy does what it is known for, and its parameters are checked and survive as text.
 
-#[path = "common/traces.rs"]
-mod traces;
-
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -10,6 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use ringbin::{Builder, Cache, Policy};
+
+use crate::traces;
 
 /// The size of an entry, unless a test says otherwise.
 const SIZE: usize = 100;

@@ -1,13 +1,12 @@
 //! How often the default policy hits: on made-up loads that each need one of its rules, and on
 //! real traces.
 
-#[path = "common/traces.rs"]
-mod traces;
-
 use std::ops::Range;
 
 use fastrand::Rng;
 use ringbin::{Builder, Cache, Policy};
+
+use crate::traces;
 
 const VALUE: [u8; 100] = [0; 100];
 const ENTRY_SIZE: usize = size_of::<u64>() + VALUE.len();

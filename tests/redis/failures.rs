@@ -1,0 +1,137 @@
+//! Connections, servers and runtimes that stall or end.
+
+use ringbin::redis::{ErrorKind, NearCache};
+
+use crate::redis_server::{Cluster, Server, wait_until};
+use crate::support::*;
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_killed_connection_drops_the_copies_and_the_next_tracks_again() {
+    let server = Server::start("");
+    let near = connect(&server);
+    for round in 0..3 {
+        for value in [format!("{round}"), format!("{round}-again")] {
+            server.run(&format!("SET key {value}"));
+            warm(&near, "key", &value);
+        }
+        server.run("CLIENT KILL TYPE normal");
+        assert_eq!(
+            get(&near, "absent"),
+            None,
+            "a read tries the next connection"
+        );
+        wait_until(|| near.local().is_empty());
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_paused_server_is_noticed_with_no_call_being_made() {
+    let server = Server::start("");
+    let near = eventually(|| block(hasty().connect(&server.url())));
+    server.run("SET key old");
+    warm(&near, "key", "old");
+    server.pause();
+    wait_until(|| near.local().is_empty());
+    assert_fails(block(near.get("key")), ErrorKind::TimedOut, "timeout");
+    assert_fails(
+        block(near.insert("other", "")),
+        ErrorKind::TimedOut,
+        "timeout",
+    );
+    assert_fails(
+        block(hasty().connect(&server.url())),
+        ErrorKind::TimedOut,
+        "timeout",
+    );
+    server.resume();
+    for value in ["new", "newer"] {
+        server.run(&format!("SET key {value}"));
+        warm(&near, "key", value);
+    }
+}
+
+/// Were each to take its own turn at timing out, they would need longer than `PATIENCE`.
+#[test]
+#[ignore = "needs redis-server"]
+fn callers_that_share_a_request_time_out_together() {
+    let server = Server::start("");
+    let near = eventually(|| block(hasty().heartbeat(HOUR).connect(&server.url())));
+    server.pause();
+    let read = |near: NearCache| RUNTIME.spawn(async move { near.get("key").await });
+    let reads: Vec<_> = (0..200).map(|_| read(near.clone())).collect();
+    wait_until(|| reads.iter().all(|read| read.is_finished()));
+    for read in reads {
+        assert_fails(block(read).unwrap(), ErrorKind::TimedOut, "timeout");
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn calls_fail_while_the_server_is_down_and_work_after_a_restart() {
+    let mut server = Server::start("");
+    let near = connect(&server);
+    server.run("SET key old");
+    warm(&near, "key", "old");
+    server.stop();
+    wait_until(|| near.local().is_empty());
+    assert_fails(block(near.get("key")), ErrorKind::Unavailable, "is up");
+    assert_fails(block(near.remove("key")), ErrorKind::Unavailable, "is up");
+    server.restart();
+    assert_eq!(eventually(|| block(near.get("key"))), None);
+    for value in ["new", "newer"] {
+        server.run(&format!("SET key {value}"));
+        warm(&near, "key", value);
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_demoted_primary_passes_on_changes_and_refuses_writes() {
+    let servers = [(); 2].map(|()| Server::start("repl-diskless-sync-delay 0"));
+    let [old, new] = &servers;
+    let near = connect(old);
+    old.run("SET key old");
+    warm(&near, "key", "old");
+    new.run("SET key new");
+    old.run(&format!("REPLICAOF 127.0.0.1 {}", new.port));
+    warm(&near, "key", "new");
+    assert_fails(
+        block(near.insert("other", "")),
+        ErrorKind::Refused,
+        "primary",
+    );
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn dropping_the_last_handle_ends_its_tasks_connections_and_copies() {
+    let (server, cluster) = (Server::start(""), Cluster::start(""));
+    let (runtime, node) = (runtime(), &cluster.nodes[0]);
+    let single = runtime.block_on(patient(local()).connect(&server.url()));
+    let clustered = runtime.block_on(patient(local()).connect_cluster(&[&node.url()]));
+    for (near, server) in [(single.unwrap(), &server), (clustered.unwrap(), node)] {
+        server.run("SET b value");
+        let (last, local) = (near.clone(), near.local().clone());
+        drop(near);
+        warm(&last, "b", "value");
+        drop(last);
+        assert!(local.is_empty());
+        wait_until(|| server.info("connected_clients:").unwrap() == "1");
+    }
+    wait_until(|| runtime.metrics().num_alive_tasks() == 0);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn copies_do_not_outlive_the_runtime() {
+    let (server, runtime) = (Server::start(""), runtime());
+    let near = runtime
+        .block_on(patient(local()).connect(&server.url()))
+        .unwrap();
+    server.run("SET key value");
+    warm(&near, "key", "value");
+    drop(runtime);
+    assert_fails(block(near.get("key")), ErrorKind::Config, "runtime");
+}
