@@ -150,6 +150,9 @@ impl fmt::Display for SnapshotError {
 fn remedy_for_writing(cause: &io::Error) -> &'static str {
     use io::ErrorKind::*;
     match cause.kind() {
+        _ if cause.get_ref().is_some_and(|it| it.is::<Irreplaceable>()) => {
+            "give the file's own path, not a descriptor's"
+        }
         NotFound => "create its folder first",
         PermissionDenied | ReadOnlyFilesystem => "choose a folder that this process may write to",
         StorageFull | QuotaExceeded => "make room for a new snapshot beside the earlier one",
@@ -167,3 +170,15 @@ impl Error for SnapshotError {
         }
     }
 }
+
+/// The cause of a refusal to save to a path such as `/dev/fd/3`.
+#[derive(Debug)]
+pub struct Irreplaceable;
+
+impl fmt::Display for Irreplaceable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("it leads into /dev/fd or /proc, where no file can be replaced")
+    }
+}
+
+impl Error for Irreplaceable {}

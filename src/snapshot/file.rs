@@ -9,6 +9,8 @@ use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
+use super::error::Irreplaceable;
+
 /// A temporary file's name is random hexadecimal digits between these.
 const PREFIX: &str = ".ringbin-";
 const SUFFIX: &str = ".tmp";
@@ -36,7 +38,7 @@ pub struct Replacement {
 impl Replacement {
     pub fn begin(path: &Path) -> io::Result<Self> {
         // Absolute, so that it has a folder, and stays put if the working folder changes.
-        let target = follow_links(std::path::absolute(path)?)?;
+        let target = follow_links(absolute(path)?)?;
         let folder = folder_of(&target);
         sweep(folder);
 
@@ -67,8 +69,16 @@ impl Replacement {
 
     pub fn commit(self) -> io::Result<()> {
         self.file.sync_all()?;
+        // First, so that a failure to open it leaves the earlier file in place.
+        let folder = open_folder(folder_of(&self.target))?;
         fs::rename(&self.temporary, &self.target)?;
-        sync_folder(folder_of(&self.target))
+        // Without the folder, syncing the file is the next best: a journal then commits its name.
+        match folder.as_ref().unwrap_or(&self.file).sync_all() {
+            Err(e) if matches!(e.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => {
+                Ok(())
+            }
+            outcome => outcome,
+        }
     }
 }
 
@@ -83,17 +93,35 @@ fn folder_of(path: &Path) -> &Path {
     path.parent().unwrap_or(path)
 }
 
+/// The standard function drops a final `/.`, which would turn a folder's path into a file's.
+fn absolute(path: &Path) -> io::Result<PathBuf> {
+    let mut absolute = std::path::absolute(path)?;
+    if path.as_os_str().as_encoded_bytes().ends_with(b"/.") {
+        absolute.push("");
+    }
+    Ok(absolute)
+}
+
 /// Where a write to `path` would land, whether or not a file is there yet.
 fn follow_links(mut path: PathBuf) -> io::Result<PathBuf> {
     // The system goes first, since it refuses loops and links that are not to be trusted.
     path.try_exists()?;
     for _ in 0..MAX_LINKS {
+        if lists_open_files(folder_of(&path)) {
+            return Err(io::Error::new(ErrorKind::InvalidInput, Irreplaceable));
+        }
         let Ok(link) = fs::read_link(&path) else {
             break;
         };
         path = folder_of(&path).join(link);
     }
     Ok(path)
+}
+
+/// A link in such a folder leads to an open file, and its text only describes that file. A new file
+/// by that name would not be the one that is open.
+fn lists_open_files(folder: &Path) -> bool {
+    fs::canonicalize(folder).is_ok_and(|it| it.starts_with("/proc") || it == Path::new("/dev/fd"))
 }
 
 /// Removes what crashed saves have left in `folder`, as far as it can.
@@ -114,13 +142,13 @@ fn is_temporary(name: &OsStr) -> bool {
     digits().is_some_and(|it| it.len() == DIGITS && it.bytes().all(|b| b.is_ascii_hexdigit()))
 }
 
-/// Makes a rename last, where the system has a way to.
-fn sync_folder(folder: &Path) -> io::Result<()> {
+/// Opens `folder` to be synced, unless the system has no way to or the folder may not be read.
+fn open_folder(folder: &Path) -> io::Result<Option<File>> {
     if !cfg!(unix) {
-        return Ok(());
+        return Ok(None);
     }
-    match File::open(folder)?.sync_all() {
-        Err(e) if matches!(e.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => Ok(()),
-        outcome => outcome,
+    match File::open(folder) {
+        Err(e) if e.kind() == ErrorKind::PermissionDenied => Ok(None),
+        outcome => outcome.map(Some),
     }
 }

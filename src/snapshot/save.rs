@@ -28,7 +28,8 @@ impl Cache {
     ///
     /// # Errors
     ///
-    /// If the path leads to something other than a regular file, or the system refuses a write.
+    /// If the path leads to something other than a regular file, or names a descriptor as
+    /// `/dev/fd/3` does, or the system refuses a write.
     ///
     /// ```
     /// # let path = std::env::temp_dir().join(format!("ringbin-save-{}", std::process::id()));

@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, BufReader, ErrorKind};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt, symlink};
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::{Command, Output, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::AtomicIsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,6 +25,12 @@ fn child(setup: &str, path: &Path) -> Command {
     command.args([thread::current().name().unwrap(), "--exact", "--nocapture"]);
     command.env(CHILD, path).stdin(Stdio::piped());
     command
+}
+
+#[track_caller]
+fn assert_passed(child: &Output) {
+    let [out, err] = [&child.stdout, &child.stderr].map(|text| String::from_utf8_lossy(text));
+    assert!(out.contains("ok. 1 passed"), "{out}{err}");
 }
 
 /// A cache that runs `pause` halfway through its next save, which reads the clock for each segment.
@@ -217,4 +223,88 @@ fn the_longest_file_name_will_do() {
     let path = scratch.folder.path().join("n".repeat(255));
     filled(MIB, 3, 1).save(&path).unwrap();
     assert_eq!(entries_in(&path), 3);
+}
+
+#[test]
+fn a_path_that_ends_in_a_dot_names_no_file() {
+    let (cache, scratch) = (filled(MIB, 1, 1), Scratch::new());
+    fs::write(&scratch.path, "kept").unwrap();
+    for path in [&scratch.path, &scratch.folder.path().join("absent")] {
+        let outcome = cache.save(path.join("."));
+        assert!(matches!(outcome, Err(SnapshotError::Write { .. })));
+    }
+    assert!(scratch.bytes() == b"kept" && litter(&scratch).is_empty());
+}
+
+/// A rename would leave the descriptor with the old file, or make a file named "… (deleted)".
+#[test]
+#[cfg(target_os = "linux")]
+fn the_path_of_a_descriptor_is_refused_and_nothing_is_written() {
+    use std::os::fd::AsRawFd;
+
+    let (cache, scratch, links) = (filled(MIB, 1, 1), Scratch::new(), Scratch::new());
+    fs::write(&scratch.path, "kept").unwrap();
+    let named = fs::File::open(&scratch.path).unwrap();
+    let nameless = tempfile::tempfile_in(&scratch.folder).unwrap();
+    for number in [named.as_raw_fd(), nameless.as_raw_fd()] {
+        let paths = ["/dev/fd", "/proc/self/fd"].map(|it| Path::new(it).join(number.to_string()));
+        // As `/dev/stdout` is.
+        let link = links.folder.path().join(number.to_string());
+        symlink(&paths[1], &link).unwrap();
+        for path in paths.into_iter().chain([link]) {
+            let error = cache.save(path).unwrap_err();
+            assert!(error.to_string().contains("file's own path"), "{error}");
+        }
+    }
+    assert!(scratch.bytes() == b"kept" && litter(&scratch).is_empty());
+
+    let folder = fs::File::open(&links.folder).unwrap();
+    let through_a_folder = format!("/dev/fd/{}/cache.snapshot", folder.as_raw_fd());
+    cache.save(through_a_folder).unwrap();
+    assert_eq!(entries_in(&links.path), 1);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_folder_that_may_be_written_but_not_read_will_do() {
+    use std::os::unix::fs::MetadataExt;
+    use std::os::unix::process::CommandExt;
+
+    const NOBODY: u32 = 65_534;
+    if let Some(path) = env::var_os(CHILD) {
+        let listing = fs::read_dir(Path::new(&path).parent().unwrap());
+        assert_eq!(listing.unwrap_err().kind(), ErrorKind::PermissionDenied);
+        return assert_eq!(filled(MIB, 3, 1).save(path).unwrap(), 3);
+    }
+    let scratch = Scratch::new();
+    // By this name, another user needs no access to the folders that the program is in.
+    let mut command = Command::new("/proc/self/exe");
+    command.args([thread::current().name().unwrap(), "--exact"]);
+    // Root may read any folder.
+    if fs::metadata(&scratch.folder).unwrap().uid() == 0 {
+        command.uid(NOBODY).gid(NOBODY);
+    }
+    let allow = |mode| fs::set_permissions(&scratch.folder, PermissionsExt::from_mode(mode));
+    allow(0o333).unwrap();
+    let output = command.env(CHILD, &scratch.path).output();
+    allow(0o700).unwrap();
+    assert_passed(&output.unwrap());
+    assert_eq!((entries_in(&scratch.path), litter(&scratch)), (3, vec![]));
+}
+
+#[test]
+fn a_save_that_runs_out_of_descriptors_leaves_the_earlier_snapshot() {
+    if let Some(path) = env::var_os(CHILD) {
+        let (cache, path) = (filled(MIB, 20, 10), Path::new(&path));
+        let mut held: Vec<_> = std::iter::from_fn(|| fs::File::open("/dev/null").ok()).collect();
+        let earlier = path.metadata().unwrap().len();
+        while let Err(error) = cache.save(path) {
+            assert_eq!(path.metadata().unwrap().len(), earlier, "{error}");
+            held.pop().unwrap();
+        }
+        return;
+    }
+    let scratch = Scratch::with(&filled(MIB, 10, 10));
+    assert_passed(&child("ulimit -n 64;", &scratch.path).output().unwrap());
+    assert_eq!((entries_in(&scratch.path), litter(&scratch)), (20, vec![]));
 }
