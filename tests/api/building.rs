@@ -148,6 +148,63 @@ fn a_failure_to_map_gives_its_cause_once() {
     assert!(message.contains("would not map") && !message.contains(&cause));
 }
 
+/// What a policy keeps on the heap for each segment can run out, as the mapping can.
+#[test]
+#[cfg(all(target_os = "linux", target_pointer_width = "64"))]
+fn a_limit_on_address_space_gives_an_error_and_no_abort() {
+    use std::process::Command;
+    use std::{env, fs, thread};
+
+    const CHILD: &str = "RINGBIN_CHILD_BUILDS";
+    const SEGMENTS: usize = 65_536;
+
+    fn kibibytes(text: &str, field: &str) -> usize {
+        let (_, rest) = text.split_once(field).unwrap();
+        rest.split_whitespace().next().unwrap().parse().unwrap()
+    }
+
+    if let Ok(policy) = env::var(CHILD) {
+        let status = || fs::read_to_string("/proc/self/status").unwrap();
+        println!("before: {}", kibibytes(&status(), "VmSize:"));
+        let builder = builder(policy.parse().unwrap(), SEGMENTS * 16 * KIB).segments(SEGMENTS);
+        return match builder.huge_pages(false).build().map(drop) {
+            Ok(()) => println!("built: {}", kibibytes(&status(), "VmPeak:")),
+            Err(error) => println!("refused: {error}"),
+        };
+    }
+
+    for policy in policies() {
+        let build_within = |limit: &str| {
+            let script = format!("ulimit -c 0 && ulimit -v {limit} && exec \"$@\"");
+            let mut child = Command::new("sh");
+            child
+                .args(["-c", &script, "sh"])
+                .arg(env::current_exe().unwrap());
+            child.args([thread::current().name().unwrap(), "--exact", "--nocapture"]);
+            // Otherwise glibc reserves a heap for the thread, in which the limit is not felt.
+            child
+                .env("MALLOC_ARENA_MAX", "1")
+                .env("RUST_BACKTRACE", "0");
+            let output = child.env(CHILD, policy.to_string()).output().unwrap();
+            assert!(output.status.success(), "within {limit} KiB: {output:?}");
+            String::from_utf8(output.stdout).unwrap()
+        };
+        let unlimited = build_within("\"$(ulimit -v)\"");
+        let [before, peak] = ["before:", "built:"].map(|field| kibibytes(&unlimited, field));
+        // The heap may be asked before the mapping is made or after, so both ends are tried.
+        for margin in [1, 2, 4, 8, 16, 32, 64, 128].map(|mebibytes| mebibytes * KIB) {
+            let scant = build_within(&(before + margin).to_string());
+            assert!(scant.contains("refused:"), "{scant}");
+            // An allocator that is pressed may make do with less.
+            let near = build_within(&(peak - margin).to_string());
+            assert!(
+                near.contains("refused:") || near.contains("built:"),
+                "{near}"
+            );
+        }
+    }
+}
+
 #[test]
 #[cfg(target_pointer_width = "64")]
 #[ignore = "fills 4 GiB of memory"]
