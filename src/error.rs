@@ -62,10 +62,10 @@ impl Error for InsertError {}
 /// assert!(error.to_string().contains("power of two"));
 /// ```
 #[derive(Debug)]
-pub struct BuildError(Flaw);
+pub struct BuildError(BuildErrorKind);
 
 #[derive(Debug)]
-pub(crate) enum Flaw {
+pub(crate) enum BuildErrorKind {
     TooSmall {
         capacity: usize,
         segments: usize,
@@ -102,16 +102,16 @@ pub(crate) enum Flaw {
     },
 }
 
-impl From<Flaw> for BuildError {
-    fn from(flaw: Flaw) -> Self {
-        Self(flaw)
+impl From<BuildErrorKind> for BuildError {
+    fn from(kind: BuildErrorKind) -> Self {
+        Self(kind)
     }
 }
 
 impl fmt::Display for BuildError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
-            Flaw::TooSmall {
+            BuildErrorKind::TooSmall {
                 capacity,
                 segments,
                 least,
@@ -121,7 +121,7 @@ impl fmt::Display for BuildError {
                  to at least {least} bytes{}",
                 or_fewer(*capacity, *segments)
             ),
-            Flaw::SegmentTooLarge { capacity, segments } => write!(
+            BuildErrorKind::SegmentTooLarge { capacity, segments } => write!(
                 f,
                 "a capacity of {capacity} bytes is too large for {segments} segment(s) of at most \
                  {} bytes each; lower the capacity{}",
@@ -131,25 +131,25 @@ impl fmt::Display for BuildError {
                     _ => ", or build the cache with more segments",
                 }
             ),
-            Flaw::Unmappable { capacity, .. } => write!(
+            BuildErrorKind::Unmappable { capacity, .. } => write!(
                 f,
                 "the system would not map a capacity of {capacity} bytes; lower the capacity, or \
                  raise the process's memory limit"
             ),
-            Flaw::Segments(count) => write!(
+            BuildErrorKind::Segments(count) => write!(
                 f,
                 "segments({count}) is not allowed; use a power of two from 1 to {MAX_SEGMENTS}"
             ),
-            Flaw::Zero(option) => write!(
+            BuildErrorKind::Zero(option) => write!(
                 f,
                 "{option}(0) would let the cache hold nothing; give it at least 1, or leave it unset"
             ),
-            Flaw::EvictTo(share) => write!(
+            BuildErrorKind::EvictTo(share) => write!(
                 f,
                 "evict_to({share}) is out of range; use a share above 0 and at most 1"
             ),
-            Flaw::Policy(parameter) => parameter.fmt(f),
-            Flaw::LimitBelowSegments {
+            BuildErrorKind::Policy(parameter) => parameter.fmt(f),
+            BuildErrorKind::LimitBelowSegments {
                 option,
                 limit,
                 segments,
@@ -158,12 +158,14 @@ impl fmt::Display for BuildError {
                 "{option}({limit}) cannot be divided among {segments} segments; raise it to at \
                  least {segments}, or use fewer segments (each holds at most 4 GiB)"
             ),
-            Flaw::EntryAboveSegment { wanted, max, .. } if *wanted > LARGEST_ENTRY => write!(
-                f,
-                "max_entry_size({wanted}) is more than any cache takes, since an entry is under 2 \
+            BuildErrorKind::EntryAboveSegment { wanted, max, .. } if *wanted > LARGEST_ENTRY => {
+                write!(
+                    f,
+                    "max_entry_size({wanted}) is more than any cache takes, since an entry is under 2 \
                  GiB; lower it to {max} for this one, and store larger values in pieces"
-            ),
-            Flaw::EntryAboveSegment {
+                )
+            }
+            BuildErrorKind::EntryAboveSegment {
                 wanted,
                 max,
                 capacity,
@@ -175,7 +177,7 @@ impl fmt::Display for BuildError {
                  capacity{}",
                 or_fewer(*capacity, *segments)
             ),
-            Flaw::EntryAbovePayload {
+            BuildErrorKind::EntryAbovePayload {
                 wanted,
                 limit,
                 capacity,
@@ -201,7 +203,7 @@ fn or_fewer(capacity: usize, segments: usize) -> &'static str {
 impl Error for BuildError {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
         match &self.0 {
-            Flaw::Unmappable { cause, .. } => Some(cause),
+            BuildErrorKind::Unmappable { cause, .. } => Some(cause),
             _ => None,
         }
     }

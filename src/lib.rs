@@ -28,26 +28,20 @@
 //! 8. **Your code cannot wedge it.** A panic in any closure leaves the cache usable.
 
 mod cache;
-mod clock;
 mod error;
-mod listener;
-mod loader;
 #[cfg(any(test, fuzzing))]
 pub mod model;
-mod plan;
 mod policy;
 #[cfg(feature = "redis")]
 pub mod redis;
-mod reentry;
 mod segment;
 mod snapshot;
 mod stats;
 mod store;
 mod sync;
 
-pub use self::cache::{Builder, Cache, Entry, Iter, ReadThrough, Update};
+pub use self::cache::{Builder, Cache, Entry, Iter, Loaded, Loader, ReadThrough, Update};
 pub use self::error::{BuildError, InsertError};
-pub use self::loader::{Loaded, Loader};
 pub use self::policy::{ParsePolicyError, Policy};
 pub use self::segment::RemovalCause;
 pub use self::snapshot::{Restored, SnapshotError};

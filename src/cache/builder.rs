@@ -5,11 +5,9 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Cache;
-use super::shared::{Options, Shared};
-use crate::clock::Lifetimes;
+use super::handle::Cache;
+use super::shared::{Lifetimes, Options, Shared, Sizing};
 use crate::error::BuildError;
-use crate::plan::Sizing;
 use crate::policy::Policy;
 use crate::segment::RemovalCause;
 use crate::store::{Hasher, Pages};
@@ -29,8 +27,37 @@ use crate::store::{Hasher, Pages};
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct Builder(Options);
 
+impl Cache {
+    /// A cache with the default options, which takes at most `capacity` bytes of memory.
+    ///
+    /// # Errors
+    ///
+    /// If the capacity is too small to work, or the system will not map it.
+    ///
+    /// ```
+    /// let cache = ringbin::Cache::new(256 << 20)?;
+    /// assert_eq!(cache.segments(), 256);
+    /// # Ok::<(), ringbin::BuildError>(())
+    /// ```
+    pub fn new(capacity: usize) -> Result<Self, BuildError> {
+        Self::builder(capacity).build()
+    }
+
+    /// Begins a cache of at most `capacity` bytes, with options to be chosen.
+    ///
+    /// ```
+    /// use ringbin::{Cache, Policy};
+    ///
+    /// let cache = Cache::builder(1 << 20).policy(Policy::Lru).max_entries(100).build()?;
+    /// # Ok::<(), ringbin::BuildError>(())
+    /// ```
+    pub fn builder(capacity: usize) -> Builder {
+        Builder::new(capacity)
+    }
+}
+
 impl Builder {
-    pub(super) fn new(capacity: usize) -> Self {
+    fn new(capacity: usize) -> Self {
         Self(Options {
             capacity,
             policy: Policy::default(),
@@ -140,13 +167,13 @@ impl Builder {
     /// that call returns, so it may use the cache. Dropping the cache reports nothing.
     ///
     /// ```
-    /// let (sender, departures) = std::sync::mpsc::channel();
+    /// let (sender, removals) = std::sync::mpsc::channel();
     /// let cache = ringbin::Cache::builder(1 << 20)
     ///     .on_removal(move |key, _value, cause| sender.send((key.to_vec(), cause)).unwrap())
     ///     .build()?;
     /// cache.insert("key", "value")?;
     /// cache.remove("key");
-    /// assert_eq!(departures.try_recv()?, (b"key".to_vec(), ringbin::RemovalCause::Removed));
+    /// assert_eq!(removals.try_recv()?, (b"key".to_vec(), ringbin::RemovalCause::Removed));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn on_removal(

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Cache;
+use super::handle::Cache;
 use crate::error::InsertError;
 
 impl Cache {
@@ -69,16 +69,16 @@ impl Cache {
         let shared = self.enter();
         let key = shared.key(key.as_ref());
         let reading = shared.reading_for(ttl);
-        shared.write(shared.segment_of(key), reading, |guarded, call| {
+        shared.write(shared.segment_of(key), reading, |state, cx| {
             // To expire a key at once is to remove it.
             if ttl == Some(Duration::ZERO) {
-                guarded.flights.cancel(key.bytes);
+                state.flights.cancel(key.bytes);
             }
-            let segment = &mut guarded.segment;
-            let Some((place, _)) = segment.find(key.hash, key.bytes, call.now)? else {
+            let segment = &mut state.segment;
+            let Some((place, _)) = segment.find(key.hash, key.bytes, cx.now)? else {
                 return Ok(false);
             };
-            segment.set_deadline(key.hash, place, call.now.after_any(ttl), call);
+            segment.set_deadline(key.hash, place, cx.now.after_any(ttl), cx);
             Ok(true)
         })
     }

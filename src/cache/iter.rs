@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::Cache;
-use crate::store::{Millis, Record, Spool};
+use super::handle::Cache;
+use crate::store::{Record, RecordBuffer, Time};
 
 /// A copy of an entry.
 ///
@@ -31,7 +31,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub(super) fn new(record: Record, now: Millis) -> Self {
+    pub(super) fn new(record: Record, now: Time) -> Self {
         Self {
             key: Bytes::copy_from_slice(record.key),
             value: Bytes::copy_from_slice(record.value),
@@ -53,7 +53,7 @@ pub struct Iter {
     cache: Cache,
     /// The segments that have yet to be copied.
     segments: Range<usize>,
-    copy: Spool,
+    copy: RecordBuffer,
 }
 
 impl Cache {
@@ -77,12 +77,12 @@ impl Cache {
         Iter {
             segments: 0..self.segments(),
             cache: self.clone(),
-            copy: Spool::default(),
+            copy: RecordBuffer::default(),
         }
     }
 
     /// Replaces what is in `copy` with one segment's records, the next victim first.
-    pub(crate) fn copy_segment(&self, number: usize, copy: &mut Spool) {
+    pub(crate) fn copy_segment(&self, number: usize, copy: &mut RecordBuffer) {
         let segment = &self.enter().shards[number].lock.read().segment;
         copy.reset(segment.store().live());
         segment.coldest_first(|record| copy.push(record));
@@ -100,7 +100,7 @@ impl Iterator for Iter {
                 continue;
             };
             let now = record.is_timed().then(|| shared.clock.now());
-            let now = now.unwrap_or(Millis::UNREAD);
+            let now = now.unwrap_or(Time::UNREAD);
             if !record.is_expired(now) {
                 return Some(Entry::new(record, now));
             }

@@ -1,204 +1,22 @@
-//! The public handle. Its methods hash a key, choose a segment, lock it and notify afterwards.
+//! The front: the public handle, with a file for each family of its calls.
+//!
+//! A call hashes its key, locks a segment, and tells the listener afterwards, all through `shared`.
 
 mod builder;
 mod expiry;
+mod handle;
 mod iter;
 mod load;
 #[cfg(any(test, fuzzing))]
 mod probe;
 mod read;
-mod read_through;
 mod restore;
-mod shard;
 mod shared;
 mod sweep;
 mod write;
 
-use std::fmt;
-use std::num::Wrapping;
-use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-
 pub use self::builder::Builder;
+pub use self::handle::Cache;
 pub use self::iter::{Entry, Iter};
-pub use self::read_through::ReadThrough;
-use self::shared::Shared;
+pub use self::load::{Loaded, Loader, ReadThrough};
 pub use self::write::Update;
-use crate::error::BuildError;
-use crate::stats::Stats;
-
-/// A cache of byte keys and byte values, in a fixed amount of memory.
-///
-/// Cloning it gives another handle to the same cache, and every method takes `&self`, so threads
-/// share it as it is. An entry's *size* is the length of its key and value together. Either may
-/// be empty.
-///
-/// Some methods run a closure under a segment's lock, and say so. Keep those closures short. A
-/// call to the same cache from one panics; the cache stays usable after that or any other panic.
-///
-/// ```
-/// let cache = ringbin::Cache::new(64 << 20)?;
-///
-/// let writer = cache.clone();
-/// std::thread::spawn(move || writer.insert("user:7", "Ada")).join().unwrap()?;
-///
-/// assert_eq!(cache.get("user:7").unwrap(), "Ada");
-/// # Ok::<(), Box<dyn std::error::Error>>(())
-/// ```
-#[derive(Clone)]
-pub struct Cache {
-    shared: Arc<Shared>,
-}
-
-// The user's code runs only while the cache is consistent.
-impl UnwindSafe for Cache {}
-impl RefUnwindSafe for Cache {}
-
-impl Cache {
-    /// A cache with the default options, which takes at most `capacity` bytes of memory.
-    ///
-    /// # Errors
-    ///
-    /// If the capacity is too small to work, or the system will not map it.
-    ///
-    /// ```
-    /// let cache = ringbin::Cache::new(256 << 20)?;
-    /// assert_eq!(cache.segments(), 256);
-    /// # Ok::<(), ringbin::BuildError>(())
-    /// ```
-    pub fn new(capacity: usize) -> Result<Self, BuildError> {
-        Self::builder(capacity).build()
-    }
-
-    /// Begins a cache of at most `capacity` bytes, with options to be chosen.
-    ///
-    /// ```
-    /// use ringbin::{Cache, Policy};
-    ///
-    /// let cache = Cache::builder(1 << 20).policy(Policy::Lru).max_entries(100).build()?;
-    /// # Ok::<(), ringbin::BuildError>(())
-    /// ```
-    pub fn builder(capacity: usize) -> Builder {
-        Builder::new(capacity)
-    }
-
-    /// Every method comes in through here.
-    #[inline]
-    #[track_caller]
-    fn enter(&self) -> &Shared {
-        self.shared.id().enter();
-        &self.shared
-    }
-
-    /// The number of entries, counting expired ones until their space is reclaimed.
-    ///
-    /// ```
-    /// # let cache = ringbin::Cache::new(1 << 20)?;
-    /// cache.insert("key", "old")?;
-    /// cache.insert("key", "new")?;
-    /// assert_eq!(cache.len(), 1);
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    pub fn len(&self) -> usize {
-        let shards = self.enter().shards.iter();
-        let loads = shards.map(|shard| shard.lock.read().segment.store().load());
-        loads.map(|load| load.entries).sum()
-    }
-
-    /// Whether [`len`](Self::len) is zero.
-    ///
-    /// ```
-    /// assert!(ringbin::Cache::new(1 << 20)?.is_empty());
-    /// # Ok::<(), ringbin::BuildError>(())
-    /// ```
-    pub fn is_empty(&self) -> bool {
-        let mut shards = self.enter().shards.iter();
-        shards.all(|shard| shard.lock.read().segment.is_empty())
-    }
-
-    /// The bytes of memory that the cache may take: records, index, metadata and locks.
-    ///
-    /// ```
-    /// assert_eq!(ringbin::Cache::new(1 << 20)?.capacity(), 1 << 20);
-    /// # Ok::<(), ringbin::BuildError>(())
-    /// ```
-    pub fn capacity(&self) -> usize {
-        self.enter().capacity.load(Relaxed)
-    }
-
-    /// The number of segments, each with its own lock and its own eviction order.
-    ///
-    /// ```
-    /// assert_eq!(ringbin::Cache::new(1 << 20)?.segments(), 4);
-    /// # Ok::<(), ringbin::BuildError>(())
-    /// ```
-    pub fn segments(&self) -> usize {
-        self.enter().shards.len()
-    }
-
-    /// The size of the largest entry. This size always fits, and one byte more never does.
-    ///
-    /// It is about half a segment; [`Builder::max_entry_size`] raises it.
-    ///
-    /// ```
-    /// # let cache = ringbin::Cache::new(1 << 20)?;
-    /// let value = vec![0; cache.max_entry_size()];
-    /// assert!(cache.insert("", &value).is_ok());
-    /// assert!(cache.insert("k", &value).is_err());
-    /// # Ok::<(), ringbin::BuildError>(())
-    /// ```
-    pub fn max_entry_size(&self) -> usize {
-        self.enter().max_entry.load(Relaxed)
-    }
-
-    /// The counts so far, summed one segment at a time.
-    ///
-    /// ```
-    /// # let cache = ringbin::Cache::new(1 << 20)?;
-    /// cache.get("absent");
-    /// assert_eq!(cache.stats().misses, 1);
-    /// # Ok::<(), ringbin::BuildError>(())
-    /// ```
-    pub fn stats(&self) -> Stats {
-        let mut stats = Stats::default();
-        for shard in &self.enter().shards {
-            let guarded = shard.lock.read();
-            let (counts, store) = (guarded.segment.counts, guarded.segment.store());
-            let add = |total: &mut u64, Wrapping(count)| *total = total.wrapping_add(count);
-            add(&mut stats.hits, Wrapping(guarded.reads.hits()));
-            add(&mut stats.misses, Wrapping(guarded.reads.misses()));
-            add(&mut stats.inserts, counts.inserts);
-            add(&mut stats.replacements, counts.replacements);
-            add(&mut stats.removals, counts.removals);
-            add(&mut stats.evictions, counts.evictions);
-            add(&mut stats.expirations, counts.expirations);
-            add(&mut stats.rejections, counts.rejections);
-            add(&mut stats.loads, guarded.flights.begun);
-            add(&mut stats.relocated_bytes, Wrapping(store.relocated()));
-            stats.entries += store.load().entries as u64;
-            stats.payload_bytes += store.load().payload as u64;
-            stats.index_bytes += store.index().bytes() as u64;
-        }
-        stats
-    }
-
-    /// Panics unless every segment's structure is sound.
-    #[cfg(any(test, fuzzing))]
-    pub(crate) fn check(&self) {
-        for shard in &self.enter().shards {
-            shard.lock.read().segment.check();
-        }
-    }
-}
-
-/// Takes no lock, so that it is safe anywhere.
-impl fmt::Debug for Cache {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Cache")
-            .field("capacity", &self.shared.capacity)
-            .field("segments", &self.shared.shards.len())
-            .field("policy", &self.shared.policy)
-            .finish_non_exhaustive()
-    }
-}

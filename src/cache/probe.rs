@@ -1,6 +1,6 @@
 //! Looks inside a cache, for tests and fuzzing.
 
-use super::Cache;
+use super::handle::Cache;
 use crate::store::{Layout, Record};
 
 impl Cache {
@@ -16,9 +16,9 @@ impl Cache {
     #[cfg(test)]
     pub(crate) fn start_counts_at(&self, count: u64) {
         for shard in &self.enter().shards {
-            let mut guarded = shard.lock.write();
-            guarded.reads = super::shard::Reads::starting_at(count);
-            guarded.segment.start_counts_at(count);
+            let mut state = shard.lock.write();
+            state.reads = super::shared::Reads::starting_at(count);
+            state.segment.start_counts_at(count);
         }
     }
 

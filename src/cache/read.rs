@@ -2,7 +2,7 @@
 
 use bytes::{BufMut, Bytes};
 
-use super::Cache;
+use super::handle::Cache;
 use super::shared::Key;
 
 /// The keys by which each stage of `get_many` leads the next: about one wait for memory. With more,
@@ -95,10 +95,10 @@ impl Cache {
                 shared.read(key, |value| shared.id().locked(|| f(position, value)));
             }
             if let Some(position) = behind(LEAD) {
-                shared.scout(window[position % window.len()]);
+                shared.prefetch_hit(window[position % window.len()]);
             }
             if let Some(key) = keys.get(step) {
-                window[step % window.len()] = shared.key_to_scout(key.as_ref());
+                window[step % window.len()] = shared.key_in_batch(key.as_ref());
             }
         }
     }

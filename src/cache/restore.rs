@@ -1,10 +1,9 @@
 //! What snapshots need of a cache, beside [`Cache::copy_segment`].
 
-use super::Cache;
-use super::shared::Key;
-use crate::clock::Clock;
-use crate::segment::Fate;
-use crate::store::{Draft, Expiry, Millis};
+use super::handle::Cache;
+use super::shared::{Clock, Key};
+use crate::segment::RestoreOutcome;
+use crate::store::{Expiry, NewRecord, Time};
 
 /// Entries whose buckets are loading at once.
 const BATCH: usize = 16;
@@ -14,28 +13,29 @@ impl Cache {
         &self.enter().clock
     }
 
-    /// Stores each draft whose key is absent, as hotter than those before it, and reports its fate.
+    /// Stores each record whose key is absent, as hotter than those before it, and reports its
+    /// outcome.
     pub(crate) fn restore_many<'a>(
         &self,
-        mut drafts: impl Iterator<Item = Draft<'a>>,
-        mut report: impl FnMut(Fate),
+        mut records: impl Iterator<Item = NewRecord<'a>>,
+        mut report: impl FnMut(RestoreOutcome),
     ) {
         let shared = self.enter();
         let reading = shared.first_reading().max(shared.clock.now_if_started());
-        let mut batch: Vec<(Key, Draft)> = Vec::with_capacity(BATCH);
+        let mut batch: Vec<(Key, NewRecord)> = Vec::with_capacity(BATCH);
         loop {
-            let next = drafts.by_ref().take(BATCH);
-            batch.extend(next.map(|draft| (shared.key_to_write(draft.key), draft)));
+            let next = records.by_ref().take(BATCH);
+            batch.extend(next.map(|new| (shared.key_to_write(new.key), new)));
             if batch.is_empty() {
                 return;
             }
-            for (key, draft) in batch.drain(..) {
-                let fate = shared.write(shared.segment_of(key), reading, |guarded, call| {
-                    let expiry = adopt(draft.expiry, call.now.after_any(shared.lifetimes.to_idle));
-                    let draft = Draft { expiry, ..draft };
-                    Ok(guarded.segment.restore(key.hash, &draft, call))
+            for (key, new) in batch.drain(..) {
+                let outcome = shared.write(shared.segment_of(key), reading, |state, cx| {
+                    let expiry = adopt(new.expiry, cx.now.after_any(shared.lifetimes.to_idle));
+                    let new = NewRecord { expiry, ..new };
+                    Ok(state.segment.restore(key.hash, &new, cx))
                 });
-                report(fate);
+                report(outcome);
             }
         }
     }
@@ -43,10 +43,10 @@ impl Cache {
 
 /// Fits a saved expiry to a cache in which a new entry would go idle at `idle`. It never lengthens.
 #[inline]
-fn adopt(saved: Expiry, idle: Millis) -> Expiry {
+fn adopt(saved: Expiry, idle: Time) -> Expiry {
     match idle {
         // No hit will put the idle deadline off, so it is a deadline like any other.
-        Millis::NEVER => Expiry {
+        Time::NEVER => Expiry {
             deadline: saved.due(),
             idle,
         },
@@ -70,13 +70,20 @@ mod tests {
             let cache = builder.build().unwrap();
             for longest in [4, 3_000, 100].repeat(10) {
                 let keys: Vec<_> = (0..300).map(|_| random.u16(..900).to_le_bytes()).collect();
-                let drafts = keys.iter().map(|key| Draft {
+                let records = keys.iter().map(|key| NewRecord {
                     key,
                     value: &bytes[..random.usize(..longest)],
                     expiry: Expiry::NEVER,
                 });
-                cache.restore_many(drafts, |_| {});
+                let (before, mut outcomes) = (cache.stats(), Vec::new());
+                cache.restore_many(records, |outcome| outcomes.push(outcome));
                 cache.check();
+
+                let stored = outcomes.iter().filter(|&&it| it == RestoreOutcome::Stored);
+                let stored = stored.count() as u64;
+                assert!(outcomes.len() == keys.len() && stored > 0);
+                assert_eq!(cache.stats().inserts, before.inserts + stored);
+                assert!(cache.contains_key(keys[keys.len() - 1]));
                 for key in keys.iter().step_by(7) {
                     if cache.get(key).is_none() {
                         cache.insert(key, "").unwrap();

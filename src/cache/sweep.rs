@@ -3,12 +3,10 @@
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Cache;
-use super::shard::Guarded;
-use super::shared::Shared;
+use super::handle::Cache;
+use super::shared::{Notifier, ShardState, Shared};
 use crate::error::BuildError;
-use crate::listener::Outbox;
-use crate::segment::Call;
+use crate::segment::Context;
 
 impl Cache {
     /// Removes each entry for which `f(key, value)` is false, and reclaims the expired ones.
@@ -25,11 +23,11 @@ impl Cache {
     /// ```
     pub fn retain(&self, mut f: impl FnMut(&[u8], &[u8]) -> bool) {
         let shared = self.enter();
-        shared.sweep(|guarded, call| {
-            guarded.flights.cancel_all();
-            let segment = &mut guarded.segment;
+        shared.sweep(|state, cx| {
+            state.flights.cancel_all();
+            let segment = &mut state.segment;
             shared.id().locked(|| {
-                segment.retain(call, |record| f(record.key, record.value));
+                segment.retain(cx, |record| f(record.key, record.value));
             });
         });
     }
@@ -44,9 +42,9 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn clear(&self) {
-        self.enter().sweep(|guarded, call| {
-            guarded.flights.cancel_all();
-            guarded.segment.clear(call);
+        self.enter().sweep(|state, cx| {
+            state.flights.cancel_all();
+            state.segment.clear(cx);
         });
     }
 
@@ -63,9 +61,9 @@ impl Cache {
     /// ```
     pub fn purge_expired(&self) -> usize {
         let mut purged = 0;
-        self.enter().sweep(|Guarded { segment, .. }, call| {
+        self.enter().sweep(|ShardState { segment, .. }, cx| {
             if segment.store().has_deadlines() {
-                purged += segment.retain(call, |_| true);
+                purged += segment.retain(cx, |_| true);
             }
         });
         purged
@@ -98,41 +96,39 @@ impl Cache {
         let shared = self.enter();
         // The clock and the listener may resize too, so neither runs while that is locked out.
         let reading = shared.clock.now_if_started();
-        let mut outbox = Outbox::fresh(shared.listener.as_ref());
+        let mut notifier = Notifier::fresh(shared.listener.as_ref());
         {
             let _resizing = shared.resizing.lock();
             let mut plan = shared.planner.plan(capacity)?;
             // Meanwhile, claim only the size that every segment takes.
             shared.max_entry.fetch_min(plan.max_entry, Relaxed);
             for number in 0..shared.shards.len() {
-                shared.write_quietly(number, reading, outbox.departures(), |guarded, call| {
+                shared.write_unreported(number, reading, notifier.removals(), |state, cx| {
                     let region = plan.next_region();
-                    guarded.segment.resize(region, plan.max_entry, call);
+                    state.segment.resize(region, plan.max_entry, cx);
                     Ok(())
                 });
             }
             shared.max_entry.store(plan.max_entry, Relaxed);
             shared.capacity.store(capacity, Relaxed);
         }
-        outbox.deliver();
+        notifier.deliver();
         Ok(())
     }
 }
 
 impl Shared {
     /// Runs `change` on each segment in turn, with the time, and tells the listener after each.
-    fn sweep(&self, mut change: impl FnMut(&mut Guarded, &mut Call)) {
-        let mut outbox = Outbox::fresh(self.listener.as_ref());
+    fn sweep(&self, mut change: impl FnMut(&mut ShardState, &mut Context)) {
+        let mut notifier = Notifier::fresh(self.listener.as_ref());
         for number in 0..self.shards.len() {
             let reading = self.clock.now_if_started();
             // What left before a panic has left, and the listener must still hear of it.
             let outcome =
-                self.write_quietly(number, reading, outbox.departures(), |guarded, call| {
-                    Ok(panic::catch_unwind(AssertUnwindSafe(|| {
-                        change(guarded, call)
-                    })))
+                self.write_unreported(number, reading, notifier.removals(), |state, cx| {
+                    Ok(panic::catch_unwind(AssertUnwindSafe(|| change(state, cx))))
                 });
-            outbox.deliver();
+            notifier.deliver();
             outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
         }
     }

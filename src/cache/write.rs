@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::shard::Guarded;
-use super::shared::{Key, Shared};
-use super::{Cache, Entry};
+use super::handle::Cache;
+use super::iter::Entry;
+use super::shared::{Key, ShardState, Shared};
 use crate::error::InsertError;
-use crate::segment::{Call, NeedsClock};
-use crate::store::{Draft, Expiry};
+use crate::segment::{Context, NeedsClock};
+use crate::store::Expiry;
 
 /// Entries that `insert_many` has in flight. Each loads more lines than a read does.
 const BATCH: usize = 16;
@@ -142,12 +142,12 @@ impl Cache {
         let shared = self.enter();
         let (count, first) = (shared.shards.len(), shared.hand.load(Relaxed));
         (first..first + count).find_map(|turn| {
-            let victim = shared.write(turn % count, shared.first_reading(), |guarded, call| {
-                let (segment, now) = (&mut guarded.segment, call.now);
+            let victim = shared.write(turn % count, shared.first_reading(), |state, cx| {
+                let (segment, now) = (&mut state.segment, cx.now);
                 if segment.lacks_time(now) {
                     return Err(NeedsClock);
                 }
-                Ok(segment.evict_one(call, |record| Entry::new(record, now)))
+                Ok(segment.evict_one(cx, |record| Entry::new(record, now)))
             })?;
             shared.hand.store((turn + 1) % count, Relaxed);
             Some(victim)
@@ -184,13 +184,13 @@ impl Cache {
         let reading = shared.first_reading().max(shared.clock.now_if_started());
         let (mut f, mut update) = (Some(f), Update::Keep);
         let write = || {
-            shared.write(shared.segment_of(key), reading, |guarded, call| {
-                let old = guarded.segment.find(key.hash, key.bytes, call.now)?;
+            shared.write(shared.segment_of(key), reading, |state, cx| {
+                let old = state.segment.find(key.hash, key.bytes, cx.now)?;
                 let old = old.map(|(_, record)| record);
                 let f = f.take().expect("one try, which has the time");
                 update = shared.id().locked(|| f(old.map(|record| record.value)));
                 let old = old.map(|record| record.expiry());
-                shared.apply(guarded, key, old, &update, call)
+                shared.apply(state, key, old, &update, cx)
             })
         };
         // A deadline that was stored must start to run, even if the listener then panics.
@@ -205,62 +205,37 @@ impl Cache {
 impl Shared {
     pub fn insert(&self, key: Key, value: &[u8], ttl: Option<Duration>) -> Result<(), InsertError> {
         let reading = self.reading_for(ttl);
-        self.write(self.segment_of(key), reading, |guarded, call| {
-            guarded.insert(key, value, self.lifetimes.expiry(call.now, ttl), call)
+        self.write(self.segment_of(key), reading, |state, cx| {
+            state.insert(key, value, self.lifetimes.expiry(cx.now, ttl), cx)
         })
     }
 
     fn remove(&self, key: Key) -> bool {
         let (segment, reading) = (self.segment_of(key), self.first_reading());
-        self.write(segment, reading, |guarded, call| guarded.remove(key, call))
+        self.write(segment, reading, |state, cx| state.remove(key, cx))
     }
 
     /// Carries out `update` on an entry that has the `old` expiry, or is absent.
     fn apply(
         &self,
-        guarded: &mut Guarded,
+        state: &mut ShardState,
         key: Key,
         old: Option<Expiry>,
         update: &Update,
-        call: &mut Call,
+        cx: &mut Context,
     ) -> Result<Result<(), InsertError>, NeedsClock> {
         match update {
             Update::Keep => Ok(Ok(())),
-            Update::Remove => guarded.remove(key, call).map(|_| Ok(())),
+            Update::Remove => state.remove(key, cx).map(|_| Ok(())),
             Update::Set(value) => {
-                let mut expiry = self.lifetimes.expiry(call.now, None);
+                let mut expiry = self.lifetimes.expiry(cx.now, None);
                 expiry.deadline = old.unwrap_or(expiry).deadline;
-                guarded.insert(key, value, expiry, call)
+                state.insert(key, value, expiry, cx)
             }
             Update::SetWithTtl(value, ttl) => {
-                let expiry = self.lifetimes.expiry(call.now, Some(*ttl));
-                guarded.insert(key, value, expiry, call)
+                let expiry = self.lifetimes.expiry(cx.now, Some(*ttl));
+                state.insert(key, value, expiry, cx)
             }
         }
-    }
-}
-
-/// Every write and removal of a key passes through here, and cancels any load of it.
-impl Guarded {
-    #[inline(always)]
-    pub fn insert(
-        &mut self,
-        key: Key,
-        value: &[u8],
-        expiry: Expiry,
-        call: &mut Call,
-    ) -> Result<Result<(), InsertError>, NeedsClock> {
-        let Key { hash, bytes: key } = key;
-        let draft = Draft { key, value, expiry };
-        let stored = self.segment.insert(hash, &draft, call)?;
-        Ok(stored
-            .map(|()| self.flights.cancel(key))
-            .map_err(Into::into))
-    }
-
-    #[inline]
-    fn remove(&mut self, key: Key, call: &mut Call) -> Result<bool, NeedsClock> {
-        self.flights.cancel(key.bytes);
-        self.segment.remove(key.hash, key.bytes, call)
     }
 }

@@ -1,7 +1,7 @@
 //! A cache as the documentation describes it: a map, with a deadline and a rank for each entry.
 //!
 //! It cannot foresee when memory runs short, nor the victims of an inexact policy. So it is told
-//! what the listener heard during each call, and accepts only the departures that it can justify.
+//! what the listener heard during each call, and accepts only the removals that it can justify.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::op::{AGES, Answer, Op, retains};
 use super::setup::{Notice, Setup};
-use crate::store::{Draft, Expiry, Index, Layout, Load, Millis};
+use crate::store::{Expiry, Index, Layout, NewRecord, Time, Usage};
 use crate::{Cache, Entry, InsertError, Policy, RemovalCause, Stats, Update};
 
 /// The slots of two buckets. Fewer keys than this always fit, however they collide.
@@ -41,10 +41,10 @@ impl Held {
     }
 
     fn record_len(&self, key: &[u8]) -> usize {
-        let stamp = |time: Option<_>| time.map_or(Millis::NEVER, |_| Millis::START);
+        let stamp = |time: Option<_>| time.map_or(Time::NEVER, |_| Time::START);
         let (deadline, idle) = (stamp(self.deadline), stamp(self.idle));
         let (value, expiry) = (&self.value, Expiry { deadline, idle });
-        Draft { key, value, expiry }.len()
+        NewRecord { key, value, expiry }.len()
     }
 }
 
@@ -53,14 +53,14 @@ impl Held {
 enum Licence<'a> {
     Nothing,
     /// Others in this key's segment, for want of memory or while the load is above the floor.
-    MakeRoom(&'a Bytes, Load),
+    MakeRoom(&'a Bytes, Usage),
     /// Entries that have become too large, and others for want of memory.
     Shrink,
     /// Any segment's next victim.
     Asked,
 }
 
-const NO_FLOOR: Load = Load {
+const NO_FLOOR: Usage = Usage {
     entries: usize::MAX,
     payload: usize::MAX,
 };
@@ -234,7 +234,7 @@ impl Reference {
             true => most * self.setup.evict_to / 100,
             false => most,
         };
-        let floor = Load {
+        let floor = Usage {
             entries: floor(load.entries, most.entries),
             payload: floor(load.payload, most.payload),
         };
@@ -373,10 +373,10 @@ impl Reference {
         (self.held.iter()).filter(move |(_, held)| held.segment == segment)
     }
 
-    fn load(&self, segment: usize) -> Load {
+    fn load(&self, segment: usize) -> Usage {
         let loads = self.in_segment(segment);
-        let loads = loads.map(|(key, held)| Load::one(key.len() + held.value.len()));
-        loads.fold(Load::default(), |sum, load| sum + load)
+        let loads = loads.map(|(key, held)| Usage::one(key.len() + held.value.len()));
+        loads.fold(Usage::default(), |sum, load| sum + load)
     }
 
     /// The bytes of a segment's records, and of its index, but for any part that they do not need.
@@ -390,10 +390,10 @@ impl Reference {
         records + layout.extras.index_bytes(buckets)
     }
 
-    fn limits(&self, segment: usize) -> Load {
+    fn limits(&self, segment: usize) -> Usage {
         let count = self.setup.segments;
         let share = |limit: usize| (limit + count - 1 - segment) / count;
-        Load {
+        Usage {
             entries: self.setup.max_entries.map_or(usize::MAX, share),
             payload: self.setup.max_payload.map_or(usize::MAX, share),
         }
@@ -401,14 +401,14 @@ impl Reference {
 
     /// Panics unless `cache` holds just these entries, in this order, and has the same counts.
     fn compare(&self, cache: &Cache) {
-        let (mut total, mut previous) = (Load::default(), None);
+        let (mut total, mut previous) = (Usage::default(), None);
         cache.for_each_record(|segment, record| {
             let held = self.held.get(record.key).expect("an entry that was stored");
             assert_eq!((segment, record.value), (held.segment, &held.value[..]));
             assert!(record.payload() <= self.max_entry);
             let place = Some((segment, held.rank));
             assert!(previous < place || !self.is_exact(), "out of order");
-            (total, previous) = (total + Load::one(record.payload()), place);
+            (total, previous) = (total + Usage::one(record.payload()), place);
         });
         assert_eq!(total.entries, self.held.len(), "an entry went unheard");
 
@@ -427,6 +427,6 @@ impl Reference {
     }
 }
 
-fn exceeds(load: Load, bound: Load) -> bool {
+fn exceeds(load: Usage, bound: Usage) -> bool {
     load.entries > bound.entries || load.payload > bound.payload
 }

@@ -4,8 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::choices::Choices;
-use crate::store::ring::Ring;
-use crate::store::{Draft, Expiry, Offset};
+use crate::store::{Expiry, NewRecord, Offset, Ring};
 
 /// The lengths that a record with a two-byte header can have.
 const SHORTEST: usize = 2;
@@ -31,7 +30,7 @@ struct Trial {
     ring: Ring,
     bytes: Vec<u8>,
     queue: VecDeque<Queued>,
-    /// Whether the head is back at the start with no record behind it, as a squeeze may leave it.
+    /// Whether the head is back at the start with no record behind it, as compacting may leave it.
     turned: bool,
     /// Where the latest record to die lies, until it is reused or passed.
     hole: Option<usize>,
@@ -60,7 +59,7 @@ pub fn run(choices: &mut Choices) {
             13..19 => trial.release(choices.within(0..=255)),
             19..22 => trial.refill(choices.pick(&[0, 0, 1])),
             22..30 => trial.turn(),
-            30 => trial.squeeze(),
+            30 => trial.compact(),
             _ => trial.relocate(choices),
         }
         trial.check();
@@ -97,7 +96,7 @@ impl Trial {
         let payload = vec![self.serial; len - SHORTEST];
         let (key, value) = payload.split_at(payload.len().saturating_sub(255));
         let (expiry, live) = (Expiry::NEVER, true);
-        Draft { key, value, expiry }.write(&mut self.bytes[at..]);
+        NewRecord { key, value, expiry }.write(&mut self.bytes[at..]);
         let bytes = self.bytes[at..at + len].to_vec();
         Queued { at, bytes, live }
     }
@@ -167,13 +166,13 @@ impl Trial {
         }
     }
 
-    fn squeeze(&mut self) {
+    fn compact(&mut self) {
         let tail = self.queue.front().map_or(0, |oldest| oldest.at);
         let was_wrapped = self.queue.iter().any(|record| record.at < tail);
         self.queue.retain(|record| record.live);
         self.turned |= was_wrapped && self.queue.iter().all(|record| record.at >= tail);
         self.hole = None;
-        self.ring.squeeze(&mut self.bytes, |moved, from, to| {
+        self.ring.compact(&mut self.bytes, |moved, from, to| {
             let mut there = self.queue.iter_mut().filter(|old| old.at == from.get());
             let record = there.next().expect("a record where it came from");
             assert!(there.next().is_none() && moved.bytes == record.bytes);

@@ -1,30 +1,31 @@
 //! Least frequently used: a list for each count, in the order of each entry's latest use.
 //!
-//! The count is the slot's mark. A bitmap of the lists in use finds the lowest in constant time.
+//! The count is the slot's meta byte. A bitmap of the lists in use finds the lowest in constant
+//! time.
 
-use super::list::List;
-use super::order::{Arrival, Measure, Needs, Order, Victim};
-use crate::store::{Forwarding, Index, Millis, Place, Slot, Store};
+use std::collections::TryReserveError;
+
+use super::interface::{Arrival, Measure, Requirements, SlotPolicy};
+use super::parts::{Boxed, List};
+use crate::store::{Forwarding, Index, Slot, Store, Time};
 
 const COUNTS: usize = 1 << u8::BITS;
 const WORD: usize = u64::BITS as usize;
 
 pub struct Lfu {
     /// Boxed, so that the other policies' segments do not grow to this size.
-    lists: Box<[List; COUNTS]>,
+    lists: Boxed<[List; COUNTS]>,
     in_use: [u64; COUNTS / WORD],
 }
 
-impl Default for Lfu {
-    fn default() -> Self {
-        Self {
-            lists: Box::new([List::default(); COUNTS]),
-            in_use: Default::default(),
-        }
-    }
-}
-
 impl Lfu {
+    pub fn new() -> Result<Self, TryReserveError> {
+        Ok(Self {
+            lists: Boxed::new([List::default(); COUNTS])?,
+            in_use: Default::default(),
+        })
+    }
+
     /// The list of the lowest count that any entry has.
     #[inline]
     fn lowest(&self) -> Option<&List> {
@@ -33,36 +34,36 @@ impl Lfu {
     }
 }
 
-impl Order for Lfu {
+impl SlotPolicy for Lfu {
     #[inline]
-    fn needs(&self) -> Needs {
-        Needs {
+    fn requirements(&self) -> Requirements {
+        Requirements {
             extras: List::EXTRAS,
             table: size_of_val(&*self.lists),
-            ..Needs::default()
+            ..Requirements::default()
         }
     }
 
-    /// A new entry's mark is zero, so every arrival adds one.
+    /// A new entry's meta byte is zero, so every arrival adds one.
     #[inline]
-    fn admit(&mut self, store: &mut Store, slot: Slot, _: Arrival, _: Millis) {
+    fn on_insert(&mut self, store: &mut Store, slot: Slot, _: Arrival, _: Time) {
         let index = store.index_mut();
-        let count = index.mark(slot).saturating_add(1);
-        index.set_mark(slot, count);
+        let count = index.meta(slot).saturating_add(1);
+        index.set_meta(slot, count);
         let count = usize::from(count);
         self.lists[count].push(index, slot);
         self.in_use[count / WORD] |= 1 << (count % WORD);
     }
 
     #[inline]
-    fn hit(&mut self, store: &mut Store, place: Place, now: Millis) {
-        self.forget(store, place.slot);
-        self.admit(store, place.slot, Arrival::Rewritten, now);
+    fn on_hit(&mut self, store: &mut Store, slot: Slot, now: Time) {
+        self.on_remove(store, slot);
+        self.on_insert(store, slot, Arrival::Rewritten, now);
     }
 
     #[inline]
-    fn forget(&mut self, store: &mut Store, slot: Slot) {
-        let count = usize::from(store.index().mark(slot));
+    fn on_remove(&mut self, store: &mut Store, slot: Slot) {
+        let count = usize::from(store.index().meta(slot));
         self.lists[count].remove(store.index_mut(), slot);
         if self.lists[count].oldest().is_none() {
             self.in_use[count / WORD] &= !(1 << (count % WORD));
@@ -70,13 +71,13 @@ impl Order for Lfu {
     }
 
     #[inline]
-    fn victim(&mut self, _: &mut Store, _: Measure) -> Victim {
+    fn victim(&mut self, _: &mut Store, _: Measure) -> Slot {
         let oldest = self.lowest().and_then(List::oldest);
-        Victim::Slot(oldest.expect("a segment with entries"))
+        oldest.expect("a segment with entries")
     }
 
-    fn moved(&mut self, index: &mut Index, _: Slot, to: Slot) {
-        self.lists[usize::from(index.mark(to))].moved(index, to);
+    fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {
+        self.lists[usize::from(index.meta(to))].moved(index, to);
     }
 
     fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding) {
@@ -95,12 +96,12 @@ impl Order for Lfu {
 
     #[inline]
     fn prefetch_hit(&self, index: &Index, slot: Slot) {
-        let count = index.mark(slot).saturating_add(1);
+        let count = index.meta(slot).saturating_add(1);
         self.lists[usize::from(count)].prefetch_renewal(index, slot);
     }
 
     #[inline]
-    fn prefetch(&self, store: &Store) {
+    fn prefetch_victim(&self, store: &Store) {
         if let Some(list) = self.lowest() {
             list.prefetch(store);
         }
@@ -115,7 +116,7 @@ impl Order for Lfu {
             assert_eq!(in_use, list.oldest().is_some());
             assert!(
                 list.iter(index)
-                    .all(|s| usize::from(index.mark(s)) == count)
+                    .all(|s| usize::from(index.meta(s)) == count)
             );
         }
     }

@@ -7,18 +7,15 @@
 //! entry, so comparing two stamps gives the same answer, with no links for keys that have gone
 //! and no pruning of unbounded length.
 
-use super::field::Field;
-use super::ghosts::Ghosts;
-use super::list::List;
-use super::order::{Arrival, FIRST_COUNT, Measure, Needs, Order, Victim};
-use super::tiers::{Tier, Tiers};
-use crate::store::{Extras, Forwarding, Hash, Index, Load, Millis, Place, Queue, Slot, Store};
+use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
+use super::parts::{Field, Ghosts, List, Tier, Tiers};
+use crate::store::{Extras, Forwarding, Hash, Index, Place, Slot, Store, Time, Usage};
 
 /// The LIR set's part of whichever limit binds.
 const LIR_SHARE: f64 = 0.99;
 
 /// The clock at the entry's latest use.
-const USED: Field<4> = Field(List::NOTE);
+const USED: Field<4> = Field(List::SIDE);
 
 /// The non-resident HIR keys: about twice as many as there are entries.
 const GHOSTS: Ghosts = Ghosts {
@@ -47,7 +44,7 @@ impl Default for Lirs {
 }
 
 fn used(index: &Index, slot: Slot) -> u32 {
-    USED.get(index.note(slot)) as u32
+    USED.get(index.side(slot)) as u32
 }
 
 impl Lirs {
@@ -59,30 +56,29 @@ impl Lirs {
     }
 
     fn stamp(&self, index: &mut Index, slot: Slot) {
-        USED.set(index.note_mut(slot), self.clock.into());
+        USED.set(index.side_mut(slot), self.clock.into());
     }
 }
 
-impl Order for Lirs {
+impl SlotPolicy for Lirs {
     #[inline]
-    fn needs(&self) -> Needs {
-        Needs {
+    fn requirements(&self) -> Requirements {
+        Requirements {
             extras: Extras {
-                note: USED.end(),
-                history: GHOSTS.row(),
+                side: USED.end(),
+                ghosts: GHOSTS.row(),
             },
             table: size_of::<Self>(),
-            ..Needs::default()
+            ..Requirements::default()
         }
     }
 
-    fn entrance(&mut self, store: &mut Store, hash: Hash, limit: Load) -> Queue {
+    fn on_miss(&mut self, store: &mut Store, hash: Hash, limit: Usage) {
         self.tiers.limit(limit);
         self.returning = GHOSTS.recall(store.index_mut(), hash, &mut []);
-        Queue::Main
     }
 
-    fn admit(&mut self, store: &mut Store, slot: Slot, arrival: Arrival, _: Millis) {
+    fn on_insert(&mut self, store: &mut Store, slot: Slot, arrival: Arrival, _: Time) {
         let index = store.index();
         let is_lir = match arrival {
             Arrival::New => {
@@ -103,26 +99,26 @@ impl Order for Lirs {
     }
 
     /// It joins the LIR set, or the first entries restored would hold that for good.
-    fn restored(&mut self, store: &mut Store, slot: Slot) {
+    fn on_restore(&mut self, store: &mut Store, slot: Slot) {
         self.tiers.promote(store, slot);
     }
 
-    fn hit(&mut self, store: &mut Store, Place { slot, .. }: Place, now: Millis) {
+    fn on_hit(&mut self, store: &mut Store, slot: Slot, now: Time) {
         if Tier::of(store.index(), slot) == Tier::Hot {
             self.tiers.renew(store.index_mut(), slot);
             self.stamp(store.index_mut(), slot);
         } else {
-            self.forget(store, slot);
-            self.admit(store, slot, Arrival::Rewritten, now);
+            self.on_remove(store, slot);
+            self.on_insert(store, slot, Arrival::Rewritten, now);
         }
     }
 
-    fn forget(&mut self, store: &mut Store, slot: Slot) {
+    fn on_remove(&mut self, store: &mut Store, slot: Slot) {
         self.tiers.remove(store, slot);
     }
 
-    fn evict(&mut self, store: &mut Store, place: Place) {
-        self.forget(store, place.slot);
+    fn on_evict(&mut self, store: &mut Store, place: Place) {
+        self.on_remove(store, place.slot);
         let stamp = used(store.index(), place.slot);
         if self.in_stack(store.index(), stamp) {
             let hash = store.hash_at(place.at);
@@ -130,15 +126,15 @@ impl Order for Lirs {
         }
     }
 
-    fn filled(&mut self, store: &mut Store, measure: Measure) {
+    fn on_full(&mut self, store: &mut Store, measure: Measure) {
         self.tiers.filled(store, measure);
     }
 
-    fn victim(&mut self, _: &mut Store, _: Measure) -> Victim {
-        Victim::Slot(self.tiers.coldest())
+    fn victim(&mut self, _: &mut Store, _: Measure) -> Slot {
+        self.tiers.coldest()
     }
 
-    fn moved(&mut self, index: &mut Index, _: Slot, to: Slot) {
+    fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {
         self.tiers.moved(index, to);
     }
 
@@ -154,7 +150,7 @@ impl Order for Lirs {
         self.tiers.iter(store.index()).for_each(visit);
     }
 
-    fn prefetch(&self, store: &Store) {
+    fn prefetch_victim(&self, store: &Store) {
         self.tiers.prefetch(store);
     }
 

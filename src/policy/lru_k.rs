@@ -4,24 +4,19 @@
 //! first, from an LRU list. The rest are in a heap.
 //!
 //! ```text
-//! mark: uses, up to k    note: │ links, or position in the heap │ k stamps, latest first │
+//! meta: uses, up to k    side data: │ links, or position in the heap │ k stamps, latest first │
 //! ```
 
 use std::cmp::Reverse;
 
-use super::field::Field;
-use super::ghosts::Ghosts;
-use super::heap::{Age, Heap};
-use super::list::List;
-use super::order::{Arrival, FIRST_COUNT, Measure, Needs, Order, Victim};
-use crate::store::{
-    Extras, Forwarding, Hash, Index, Load, MAX_NOTE, Millis, Place, Queue, Slot, Store,
-};
+use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
+use super::parts::{Age, Field, Ghosts, Heap, List};
+use crate::store::{Extras, Forwarding, Hash, Index, MAX_SIDE, Place, Slot, Store, Time, Usage};
 
 /// Order holds across a wrap unless an entry idles through 2⁴⁸ uses of its segment.
 const STAMP: usize = 6;
 
-const LATEST: Field<STAMP> = Field(List::NOTE);
+const LATEST: Field<STAMP> = Field(List::SIDE);
 
 /// A row is asked to hold up to eight or nine keys on average.
 const GHOST_CELLS: usize = 10;
@@ -29,7 +24,7 @@ const GHOST_CELLS: usize = 10;
 /// What outlives an eviction: the number of uses, and every stamp that the next use will keep.
 type Past = [u8; 1 + (LruK::MAX_K as usize - 1) * STAMP];
 
-const _: () = assert!(List::NOTE + LruK::MAX_K as usize * STAMP <= MAX_NOTE);
+const _: () = assert!(List::SIDE + LruK::MAX_K as usize * STAMP <= MAX_SIDE);
 
 #[repr(align(64))]
 pub struct LruK {
@@ -45,7 +40,7 @@ pub struct LruK {
 }
 
 impl LruK {
-    /// As many stamps as a note has room for. The paper finds little to gain beyond three.
+    /// As many stamps as side data has room for. The paper finds little to gain beyond three.
     pub const MAX_K: u8 = 8;
 
     pub fn new(k: u8) -> Self {
@@ -74,53 +69,52 @@ impl LruK {
     }
 
     fn is_proven(&self, index: &Index, slot: Slot) -> bool {
-        index.mark(slot) == self.k
+        index.meta(slot) == self.k
     }
 
     /// The paper's backward K-distance, for a proven entry.
     fn distance(&self) -> impl Age + use<> {
         let (kth, clock) = (Field::<STAMP>(LATEST.0 + self.kept()), self.clock);
-        move |index: &Index, slot| kth.age(index.note(slot), clock)
+        move |index: &Index, slot| kth.age(index.side(slot), clock)
     }
 
     fn record_use(&mut self, index: &mut Index, slot: Slot) {
         self.clock = self.clock.wrapping_add(1);
-        index.set_mark(slot, self.k.min(index.mark(slot) + 1));
-        let note = index.note_mut(slot);
-        note.copy_within(LATEST.0..LATEST.0 + self.kept(), LATEST.end());
-        LATEST.set(note, self.clock);
+        index.set_meta(slot, self.k.min(index.meta(slot) + 1));
+        let side = index.side_mut(slot);
+        side.copy_within(LATEST.0..LATEST.0 + self.kept(), LATEST.end());
+        LATEST.set(side, self.clock);
     }
 }
 
-impl Order for LruK {
+impl SlotPolicy for LruK {
     #[inline]
-    fn needs(&self) -> Needs {
-        Needs {
+    fn requirements(&self) -> Requirements {
+        Requirements {
             extras: Extras {
-                note: LATEST.end() + self.kept(),
-                history: self.ghosts().row() + Heap::ROW,
+                side: LATEST.end() + self.kept(),
+                ghosts: self.ghosts().row() + Heap::ROW,
             },
             table: size_of::<Self>(),
-            ..Needs::default()
+            ..Requirements::default()
         }
     }
 
     /// A past is retained for as many evictions as the segment has entries.
-    fn entrance(&mut self, store: &mut Store, hash: Hash, _: Load) -> Queue {
-        let (ghosts, retained) = (self.ghosts(), store.load().entries as u32);
+    fn on_miss(&mut self, store: &mut Store, hash: Hash, _: Usage) {
+        let (ghosts, retained) = (self.ghosts(), store.usage().entries as u32);
         let stamp = ghosts.recall(store.index_mut(), hash, &mut self.returning[..ghosts.extra]);
         if stamp.is_none_or(|stamp| self.evictions.wrapping_sub(stamp) >= retained) {
             self.returning[0] = 0;
         }
-        Queue::Main
     }
 
-    fn admit(&mut self, store: &mut Store, slot: Slot, arrival: Arrival, _: Millis) {
+    fn on_insert(&mut self, store: &mut Store, slot: Slot, arrival: Arrival, _: Time) {
         let index = store.index_mut();
         if arrival == Arrival::New {
             let ([uses, stamps @ ..], kept) = (&self.returning, self.kept());
-            index.set_mark(slot, *uses);
-            index.note_mut(slot)[LATEST.0..][..kept].copy_from_slice(&stamps[..kept]);
+            index.set_meta(slot, *uses);
+            index.side_mut(slot)[LATEST.0..][..kept].copy_from_slice(&stamps[..kept]);
         }
         self.record_use(index, slot);
         if self.is_proven(index, slot) {
@@ -130,17 +124,17 @@ impl Order for LruK {
         }
     }
 
-    fn hit(&mut self, store: &mut Store, Place { slot, .. }: Place, now: Millis) {
+    fn on_hit(&mut self, store: &mut Store, slot: Slot, now: Time) {
         if self.is_proven(store.index(), slot) {
             self.record_use(store.index_mut(), slot);
             self.proven.renew(store.index_mut(), slot, self.distance());
         } else {
-            self.forget(store, slot);
-            self.admit(store, slot, Arrival::Rewritten, now);
+            self.on_remove(store, slot);
+            self.on_insert(store, slot, Arrival::Rewritten, now);
         }
     }
 
-    fn forget(&mut self, store: &mut Store, slot: Slot) {
+    fn on_remove(&mut self, store: &mut Store, slot: Slot) {
         if self.is_proven(store.index(), slot) {
             self.proven.remove(store.index_mut(), slot, self.distance());
         } else {
@@ -148,22 +142,22 @@ impl Order for LruK {
         }
     }
 
-    fn evict(&mut self, store: &mut Store, Place { slot, at }: Place) {
-        self.forget(store, slot);
+    fn on_evict(&mut self, store: &mut Store, Place { slot, at }: Place) {
+        self.on_remove(store, slot);
         let (hash, ghosts, kept) = (store.hash_at(at), self.ghosts(), self.kept());
         let index = store.index_mut();
-        let mut past: Past = [index.mark(slot); size_of::<Past>()];
-        past[1..][..kept].copy_from_slice(&index.note(slot)[LATEST.0..][..kept]);
+        let mut past: Past = [index.meta(slot); size_of::<Past>()];
+        past[1..][..kept].copy_from_slice(&index.side(slot)[LATEST.0..][..kept]);
         self.evictions = self.evictions.wrapping_add(1);
         ghosts.remember(index, hash, self.evictions, &past[..ghosts.extra]);
     }
 
-    fn victim(&mut self, store: &mut Store, _: Measure) -> Victim {
+    fn victim(&mut self, store: &mut Store, _: Measure) -> Slot {
         let oldest = (self.unproven.oldest()).or_else(|| self.proven.oldest(store.index()));
-        Victim::Slot(oldest.expect("a segment with entries"))
+        oldest.expect("a segment with entries")
     }
 
-    fn moved(&mut self, index: &mut Index, _: Slot, to: Slot) {
+    fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {
         if self.is_proven(index, to) {
             Heap::moved(index, to);
         } else {
@@ -193,7 +187,7 @@ impl Order for LruK {
         self.unproven.iter(index).chain(proven).for_each(visit);
     }
 
-    fn prefetch(&self, store: &Store) {
+    fn prefetch_victim(&self, store: &Store) {
         self.unproven.prefetch(store);
     }
 
@@ -204,8 +198,8 @@ impl Order for LruK {
         self.proven.check(index, self.distance());
         assert!((self.proven.iter(index)).all(|slot| self.is_proven(index, slot)));
         let unproven = || self.unproven.iter(index);
-        assert!(unproven().all(|slot| (1..self.k).contains(&index.mark(slot))));
-        let idle = unproven().map(|slot| LATEST.age(index.note(slot), self.clock));
+        assert!(unproven().all(|slot| (1..self.k).contains(&index.meta(slot))));
+        let idle = unproven().map(|slot| LATEST.age(index.side(slot), self.clock));
         assert!(idle.is_sorted_by(|older, newer| older > newer));
     }
 }

@@ -33,7 +33,7 @@ fn renew(list: &mut Vec<Key>, key: Key) -> bool {
 }
 
 /// Puts both through the same reads, writes and removals. There are too few keys to overflow a row
-/// of the history, which is the one way that a policy may depart from its definition.
+/// of the ghost table, which is the one way that a policy may depart from its definition.
 fn assert_agree(policy: Policy, size: usize, mut textbook: impl Textbook) {
     let clock = Arc::new(AtomicU64::new(0));
     let reading = clock.clone();

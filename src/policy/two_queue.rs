@@ -4,11 +4,9 @@
 //! The keys that it drops are remembered (A1out), and one that comes back in time enters the main
 //! LRU list (Am, the hot tier).
 
-use super::ghosts::Ghosts;
-use super::list::List;
-use super::order::{Arrival, FIRST_COUNT, Measure, Needs, Order, Victim};
-use super::tiers::{Tier, Tiers};
-use crate::store::{Extras, Forwarding, Hash, Index, Load, Millis, Place, Queue, Slot, Store};
+use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
+use super::parts::{Ghosts, List, Tier, Tiers};
+use crate::store::{Extras, Forwarding, Hash, Index, Place, Slot, Store, Time, Usage};
 
 /// The FIFO gives the victim while it holds more than one part in this many: Kin.
 const NEWCOMERS: usize = 4;
@@ -45,26 +43,25 @@ impl Default for TwoQueue {
     }
 }
 
-impl Order for TwoQueue {
+impl SlotPolicy for TwoQueue {
     #[inline]
-    fn needs(&self) -> Needs {
-        Needs {
+    fn requirements(&self) -> Requirements {
+        Requirements {
             extras: Extras {
-                note: List::NOTE,
-                history: GHOSTS.row(),
+                side: List::SIDE,
+                ghosts: GHOSTS.row(),
             },
             table: size_of::<Self>(),
-            ..Needs::default()
+            ..Requirements::default()
         }
     }
 
-    fn entrance(&mut self, store: &mut Store, hash: Hash, _: Load) -> Queue {
+    fn on_miss(&mut self, store: &mut Store, hash: Hash, _: Usage) {
         let stamp = GHOSTS.recall(store.index_mut(), hash, &mut []);
         self.returning = stamp.is_some_and(|stamp| self.dropped.wrapping_sub(stamp) < self.window);
-        Queue::Main
     }
 
-    fn admit(&mut self, store: &mut Store, slot: Slot, arrival: Arrival, _: Millis) {
+    fn on_insert(&mut self, store: &mut Store, slot: Slot, arrival: Arrival, _: Time) {
         let tier = match arrival {
             Arrival::New if self.returning => Tier::Hot,
             Arrival::New => Tier::Cold,
@@ -73,44 +70,44 @@ impl Order for TwoQueue {
         self.tiers.push(store, slot, tier);
     }
 
-    fn hit(&mut self, store: &mut Store, place: Place, _: Millis) {
-        if Tier::of(store.index(), place.slot) == Tier::Hot {
-            self.tiers.renew(store.index_mut(), place.slot);
+    fn on_hit(&mut self, store: &mut Store, slot: Slot, _: Time) {
+        if Tier::of(store.index(), slot) == Tier::Hot {
+            self.tiers.renew(store.index_mut(), slot);
         }
     }
 
     /// In the FIFO it would be dropped however often it was read.
-    fn restored(&mut self, store: &mut Store, slot: Slot) {
+    fn on_restore(&mut self, store: &mut Store, slot: Slot) {
         self.tiers.promote(store, slot);
     }
 
-    fn forget(&mut self, store: &mut Store, slot: Slot) {
+    fn on_remove(&mut self, store: &mut Store, slot: Slot) {
         self.tiers.remove(store, slot);
     }
 
-    fn evict(&mut self, store: &mut Store, place: Place) {
+    fn on_evict(&mut self, store: &mut Store, place: Place) {
         if Tier::of(store.index(), place.slot) == Tier::Cold {
             let hash = store.hash_at(place.at);
             self.dropped = self.dropped.wrapping_add(1);
             GHOSTS.remember(store.index_mut(), hash, self.dropped, &[]);
         }
-        self.forget(store, place.slot);
+        self.on_remove(store, place.slot);
     }
 
-    fn victim(&mut self, store: &mut Store, measure: Measure) -> Victim {
-        let (full, mut fifo) = (measure.of(store.load()), store.load());
+    fn victim(&mut self, store: &mut Store, measure: Measure) -> Slot {
+        let (full, mut fifo) = (measure.of(store.usage()), store.usage());
         fifo -= self.tiers.hot();
         let main = self.tiers.oldest(Tier::Hot);
         let main = main.filter(|_| measure.of(fifo) <= full / NEWCOMERS);
-        Victim::Slot(main.unwrap_or_else(|| {
+        main.unwrap_or_else(|| {
             // A ghost has no size, so each is taken to have the mean size of the FIFO's entries.
             let fit = full as u64 * fifo.entries as u64 / measure.of(fifo).max(1) as u64;
             self.window = (fit / REMEMBERED) as u32;
             self.tiers.coldest()
-        }))
+        })
     }
 
-    fn moved(&mut self, index: &mut Index, _: Slot, to: Slot) {
+    fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {
         self.tiers.moved(index, to);
     }
 
@@ -126,7 +123,7 @@ impl Order for TwoQueue {
         self.tiers.iter(store.index()).for_each(visit);
     }
 
-    fn prefetch(&self, store: &Store) {
+    fn prefetch_victim(&self, store: &Store) {
         self.tiers.prefetch(store);
     }
 

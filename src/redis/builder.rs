@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::endpoint::Endpoint;
+use super::error::Error;
 use super::link::Link;
+use super::near_cache::NearCache;
 use super::settings::Settings;
-use super::{Error, NearCache};
 use crate::Cache;
 
 /// The options of a [`NearCache`], from [`NearCache::builder`].
@@ -32,8 +33,58 @@ pub struct Builder {
     settings: Settings,
 }
 
+impl NearCache {
+    /// Connects to one server, with the default timeouts, and empties `local`.
+    ///
+    /// The URL is `redis://[[user]:password@]host[:port][/database]`, the same with `rediss://` for
+    /// TLS, or `redis+unix:///path[?db=0&user=name&pass=password]`.
+    ///
+    /// # Errors
+    ///
+    /// If the URL is malformed, or the server is unreachable, refuses the password or cannot track
+    /// keys.
+    ///
+    /// ```no_run
+    /// # use ringbin::{Cache, redis::NearCache};
+    /// # async fn example(local: Cache) -> Result<(), ringbin::redis::Error> {
+    /// let near = NearCache::connect(local, "redis://app:secret@127.0.0.1:6379/2").await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn connect(local: Cache, url: &str) -> Result<Self, Error> {
+        Self::builder(local).connect(url).await
+    }
+
+    /// Connects to a cluster through any of `urls`, with the default timeouts, and empties `local`.
+    ///
+    /// # Errors
+    ///
+    /// As for [`connect`](Self::connect), or if the URLs differ in user, password or scheme.
+    ///
+    /// ```no_run
+    /// # use ringbin::{Cache, redis::NearCache};
+    /// # async fn example(local: Cache) -> Result<(), ringbin::redis::Error> {
+    /// let nodes = ["redis://127.0.0.1:7000", "redis://127.0.0.1:7001"];
+    /// let near = NearCache::connect_cluster(local, &nodes).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn connect_cluster(local: Cache, urls: &[&str]) -> Result<Self, Error> {
+        Self::builder(local).connect_cluster(urls).await
+    }
+
+    /// Begins a near cache that keeps its copies in `local`, with options to be chosen.
+    ///
+    /// ```
+    /// # use ringbin::{Cache, redis::NearCache};
+    /// let builder = NearCache::builder(Cache::new(1 << 20)?);
+    /// # Ok::<(), ringbin::BuildError>(())
+    /// ```
+    pub fn builder(local: Cache) -> Builder {
+        Builder::new(local)
+    }
+}
+
 impl Builder {
-    pub(super) fn new(local: Cache) -> Self {
+    fn new(local: Cache) -> Self {
         let settings = Settings::default();
         Self { local, settings }
     }

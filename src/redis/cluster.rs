@@ -72,7 +72,8 @@ impl Cluster {
         let mut request = pipe();
         request.atomic().cmd("GET").arg(key).cmd("PTTL").arg(key);
         request.cmd("CLUSTER").arg("MYID").cmd("CLIENT").arg("ID");
-        // Routed here, since the client would take MYID for a key. All replies but EXEC's are skipped.
+        // Routed here, since the client would take MYID for a key. All replies but EXEC's are
+        // skipped.
         let route = SingleNodeRoutingInfo::SpecificNode(Route::with_key(key, SlotAddr::Master));
         let (skipped, mut connection) = (request.len() + 1, self.connection.clone());
         let mut replies = connection

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use redis::RedisError;
 
-/// Why a near cache's call failed. The message gives the cause and the remedy, and never a password.
+/// Why a near cache's call failed. The message gives the cause and the remedy, and never a
+/// password.
 ///
 /// ```
 /// use ringbin::Cache;

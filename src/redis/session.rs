@@ -10,7 +10,7 @@ use redis::{cmd, pipe};
 use super::cluster::Cluster;
 use super::tracking::Tracking;
 use crate::Loaded;
-use crate::store::Millis;
+use crate::store::Time;
 
 /// What `PTTL` says of a key with no deadline. Below it, the key has gone since the `GET`.
 const NO_DEADLINE: i64 = -1;
@@ -54,7 +54,7 @@ impl Session {
             };
             Ok(Some(value.not_after(match ttl {
                 _ if !tracked || self.tracking.is_lost() => sent,
-                NO_DEADLINE => Millis::NEVER,
+                NO_DEADLINE => Time::NEVER,
                 // The server may report an expiry late, and the reply may have been slow.
                 left => sent.after(Duration::from_millis(left.try_into().unwrap_or(0))),
             })))

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Error;
+use super::error::Error;
 
 /// A longer wait is cut to this, so that no sum of times can overflow.
 const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);

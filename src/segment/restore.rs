@@ -1,12 +1,12 @@
 //! Taking in an entry from a snapshot.
 
-use super::{Call, RemovalCause, Segment};
-use crate::policy::Order;
-use crate::store::{Draft, Hash, Queue};
+use super::context::{Context, RemovalCause};
+use super::state::Segment;
+use crate::store::{Hash, NewRecord, Queue};
 
 /// What became of an entry from a snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fate {
+pub enum RestoreOutcome {
     Stored,
     Expired,
     TooLarge,
@@ -15,33 +15,33 @@ pub enum Fate {
 }
 
 impl Segment {
-    /// Stores `draft` unless its key is present, so that it outlasts the entries restored before
+    /// Stores `new` unless its key is present, so that it outlasts the entries restored before
     /// it. The call must have the time.
     #[inline]
-    pub fn restore(&mut self, hash: Hash, draft: &Draft, call: &mut Call) -> Fate {
-        if draft.expiry.due() <= call.now {
-            return Fate::Expired;
+    pub fn restore(&mut self, hash: Hash, new: &NewRecord, cx: &mut Context) -> RestoreOutcome {
+        if new.expiry.due() <= cx.now {
+            return RestoreOutcome::Expired;
         }
-        if draft.payload() > self.max_entry {
-            return Fate::TooLarge;
+        if new.payload() > self.max_entry {
+            return RestoreOutcome::TooLarge;
         }
-        match self.store.find(hash, draft.key) {
-            Some((_, old)) if !old.is_expired(call.now) => return Fate::Present,
-            Some((expired, _)) => self.discard(expired, RemovalCause::Expired, call),
+        match self.store.find(hash, new.key) {
+            Some((_, old)) if !old.is_expired(cx.now) => return RestoreOutcome::Present,
+            Some((expired, _)) => self.discard(expired, RemovalCause::Expired, cx),
             None => {}
         }
 
         // The policy hears of it as of any newcomer, but does not choose the ring. The entry has
         // served its probation, though that ring is room too once main is full.
-        (self.order).entrance(&mut self.store, hash, self.limits.most);
-        let queue = if self.store.ring(Queue::Main).fits(draft.len()) {
+        self.policy.on_miss(&mut self.store, hash, self.limits.most);
+        let queue = if self.store.ring(Queue::Main).fits(new.len()) {
             Queue::Main
         } else {
             Queue::Probation
         };
         self.counts.inserts += 1;
-        let slot = self.lodge_in(queue, hash, draft, None, call);
-        self.order.restored(&mut self.store, slot);
-        Fate::Stored
+        let slot = self.store_in(queue, hash, new, None, cx);
+        self.policy.on_restore(&mut self.store, slot);
+        RestoreOutcome::Stored
     }
 }

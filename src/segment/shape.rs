@@ -1,9 +1,9 @@
 //! The arithmetic of dividing a segment between its rings and its index.
 
-use crate::policy::Needs;
-use crate::store::{Index, Layout, Load, MAX_OVERHEAD, Queue};
+use crate::policy::Requirements;
+use crate::store::{Index, Layout, MAX_OVERHEAD, Queue, Usage};
 
-/// A policy that orders slots leaves one part in this many of its ring free. With less, reclaiming
+/// A slot policy leaves one part in this many of its ring free. With less, reclaiming
 /// the holes that its victims leave would copy many records for each insert.
 const SLACK: usize = 8;
 
@@ -17,7 +17,7 @@ const FIRST_BUCKETS: usize = 64;
 /// Records that stand for those to come.
 #[derive(Clone, Copy, Debug)]
 pub struct Sample {
-    pub load: Load,
+    pub usage: Usage,
     /// Their length in the ring.
     pub bytes: usize,
 }
@@ -27,7 +27,7 @@ pub struct Sample {
 pub struct Shape {
     /// A whole number of lines.
     pub len: usize,
-    pub needs: Needs,
+    pub requirements: Requirements,
 }
 
 impl Shape {
@@ -36,24 +36,24 @@ impl Shape {
             len: self.len,
             probation: self.probation(),
             buckets,
-            extras: self.needs.extras,
+            extras: self.requirements.extras,
         }
     }
 
     /// The layout of an empty segment. The index is too small to be in any large entry's way.
     pub fn first_layout(self) -> Layout {
-        let buckets = self.needs.extras.buckets_in(self.len / 32);
+        let buckets = self.requirements.extras.buckets_in(self.len / 32);
         self.layout(buckets.clamp(Index::MIN_BUCKETS, FIRST_BUCKETS))
     }
 
     fn probation(self) -> usize {
-        self.len / 100 * self.needs.probation
+        self.len / 100 * self.requirements.probation
     }
 
     /// How many bytes of a main ring of `capacity` may be live.
     #[inline]
-    pub fn usable(needs: Needs, capacity: usize) -> usize {
-        if needs.orders_rings() {
+    pub fn usable(requirements: Requirements, capacity: usize) -> usize {
+        if requirements.has_queues() {
             capacity
         } else {
             capacity - capacity / SLACK
@@ -62,7 +62,7 @@ impl Shape {
 
     /// The main ring in which `live` bytes are usable.
     fn ring_for(self, live: usize) -> usize {
-        if self.needs.orders_rings() {
+        if self.requirements.has_queues() {
             live
         } else {
             live.saturating_add(live / (SLACK - 1) + 1)
@@ -70,34 +70,37 @@ impl Shape {
     }
 
     /// The smallest segment: the smallest index, and as much again for the rings.
-    pub fn least_len(needs: Needs) -> usize {
-        2 * needs.extras.index_bytes(Index::MIN_BUCKETS)
+    pub fn least_len(requirements: Requirements) -> usize {
+        2 * requirements.extras.index_bytes(Index::MIN_BUCKETS)
     }
 
     /// The size of the largest entry, or `None` if the segment is too small to work.
     pub fn max_entry(self) -> Option<usize> {
-        self.len.checked_sub(Self::least_len(self.needs))?;
+        self.len.checked_sub(Self::least_len(self.requirements))?;
         let smallest = self.layout(Index::MIN_BUCKETS);
-        let usable = Self::usable(self.needs, smallest.span(Queue::Main).len());
+        let usable = Self::usable(self.requirements, smallest.span(Queue::Main).len());
         Some((usable - MAX_OVERHEAD).min(self.len / 2))
     }
 
     /// The most buckets that leave main able to take a record of `len`, or any from probation.
     pub fn most_buckets(self, len: usize) -> usize {
         let rings = self.probation() + self.ring_for(len.max(self.probation()));
-        let buckets = self.needs.extras.buckets_in(self.len.saturating_sub(rings));
+        let buckets = self
+            .requirements
+            .extras
+            .buckets_in(self.len.saturating_sub(rings));
         buckets.max(Index::MIN_BUCKETS)
     }
 
     /// The buckets with which rings and index would fill together, were all records like `sample`.
-    pub fn ideal_buckets(self, sample: Sample, most: Load) -> usize {
-        let entries = sample.load.entries.max(1) as f64;
+    pub fn ideal_buckets(self, sample: Sample, most: Usage) -> usize {
+        let entries = sample.usage.entries.max(1) as f64;
         let ring = self.ring_for(sample.bytes) as f64 / entries;
-        let index = self.needs.extras.entry_bytes();
+        let index = self.requirements.extras.entry_bytes();
         // Reserved slots and rounding add this much, which would starve a tiny segment's ring.
-        let spare = self.needs.extras.index_bytes(Index::MIN_BUCKETS);
+        let spare = self.requirements.extras.index_bytes(Index::MIN_BUCKETS);
         let by_bytes = (self.len - spare) as f64 / (ring + index);
-        let by_payload = most.payload as f64 * entries / sample.load.payload.max(1) as f64;
+        let by_payload = most.payload as f64 * entries / sample.usage.payload.max(1) as f64;
         let padded = by_bytes.min(by_payload) + self.padding() as f64 / index;
         Index::buckets_for((padded as usize).min(most.entries))
     }

@@ -1,8 +1,9 @@
 //! Writing an entry: a new one, over an old one, or again with another deadline.
 
-use super::{Call, NeedsClock, RemovalCause, Segment};
-use crate::policy::{Arrival, Measure, Order};
-use crate::store::{Draft, Expiry, Hash, Load, MAX_NOTE, Millis, Offset, Place, Queue, Slot};
+use super::context::{Context, NeedsClock, RemovalCause};
+use super::state::Segment;
+use crate::policy::{AnyPolicy, Arrival, Measure, SlotPolicy};
+use crate::store::{Expiry, Hash, MAX_SIDE, NewRecord, Offset, Place, Queue, Slot, Time, Usage};
 
 /// An entry is larger than the segment takes.
 #[derive(Clone, Copy, Debug)]
@@ -12,148 +13,160 @@ pub struct TooLarge {
 }
 
 /// What the policy knew of an entry, kept while the entry is out of the index.
-pub(super) struct Standing {
+pub(super) struct PolicyState {
     queue: Queue,
-    mark: u8,
-    note: [u8; MAX_NOTE],
+    meta: u8,
+    side: [u8; MAX_SIDE],
 }
 
 impl Segment {
-    /// Stores `draft`, whose key has `hash`, in the place of any entry with that key.
+    /// Stores `new`, whose key has `hash`, in the place of any entry with that key.
     #[inline]
     pub fn insert(
         &mut self,
         hash: Hash,
-        draft: &Draft,
-        call: &mut Call,
+        new: &NewRecord,
+        cx: &mut Context,
     ) -> Result<Result<(), TooLarge>, NeedsClock> {
-        let (size, max) = (draft.payload(), self.max_entry);
+        let (size, max) = (new.payload(), self.max_entry);
         if size > max {
             self.counts.rejections += 1;
             return Ok(Err(TooLarge { size, max }));
         }
         // The key's own buckets are still on their way, so this wait is free.
         self.store.prefetch_oldest(Queue::Probation);
-        let old = self.store.find(hash, draft.key);
-        if self.lacks_time(call.now) && self.may_meet_deadline(hash, draft, old.map(|old| old.0)) {
+        let old = self.store.find(hash, new.key);
+        if self.lacks_time(cx.now) && self.may_meet_deadline(hash, new, old.map(|old| old.0)) {
             return Err(NeedsClock);
         }
         match old {
-            Some((old, record)) if !record.is_expired(call.now) => {
-                self.replace(hash, old, draft, call);
+            Some((old, record)) if !record.is_expired(cx.now) => {
+                self.replace(hash, old, new, cx);
             }
             _ => {
                 if let Some((expired, _)) = old {
-                    self.discard(expired, RemovalCause::Expired, call);
+                    self.discard(expired, RemovalCause::Expired, cx);
                 }
                 self.counts.inserts += 1;
-                self.lodge(hash, draft, None, call);
+                self.store_new(hash, new, None, cx);
             }
         }
         Ok(Ok(()))
     }
 
-    /// Whether writing `draft` over `old` might evict, move or replace a record with a deadline.
+    /// Whether writing `new` over `old` might evict, move or replace a record with a deadline.
     #[inline(never)]
-    fn may_meet_deadline(&self, hash: Hash, draft: &Draft, old: Option<Place>) -> bool {
+    fn may_meet_deadline(&self, hash: Hash, new: &NewRecord, old: Option<Place>) -> bool {
         let fits_as_it_is = || {
-            let load = self.store.load() + Load::one(draft.payload());
-            let len = draft.len();
-            self.limits.allow(load)
+            let usage = self.store.usage() + Usage::one(new.payload());
+            let len = new.len();
+            self.limits.allow(usage)
                 && self.boundary_suits(len)
-                && self.has_runway(len)
+                && self.has_headroom(len)
                 && self.store.index().has_vacancy(hash)
         };
         match old.map(|old| self.store.record(old.at)) {
             Some(old) if old.is_timed() => true,
-            Some(old) if draft.is_shaped_like(&old) => false,
+            Some(old) if new.is_shaped_like(&old) => false,
             _ => !fits_as_it_is(),
         }
     }
 
-    fn replace(&mut self, hash: Hash, old: Place, draft: &Draft, call: &mut Call) {
+    fn replace(&mut self, hash: Hash, old: Place, new: &NewRecord, cx: &mut Context) {
         let record = self.store.record(old.at);
-        self.counts.depart(record, RemovalCause::Replaced, call);
-        if draft.is_shaped_like(&record) {
-            self.order.forget(&mut self.store, old.slot);
-            self.store.overwrite(old.at, draft);
-            (self.order).admit(&mut self.store, old.slot, Arrival::Rewritten, call.now);
+        self.counts
+            .count_removal(record, RemovalCause::Replaced, cx);
+        if new.is_shaped_like(&record) {
+            self.unlink(old.slot);
+            self.store.overwrite(old.at, new);
+            self.policy
+                .on_insert(&mut self.store, old.slot, Arrival::Rewritten, cx.now);
         } else {
-            self.rewrite(hash, old, draft, call);
+            self.rewrite(hash, old, new, cx);
         }
     }
 
     /// Takes an entry out before making room for it, so that it cannot be its own victim.
     #[inline(never)]
-    fn rewrite(&mut self, hash: Hash, old: Place, draft: &Draft, call: &mut Call) {
-        self.order.forget(&mut self.store, old.slot);
+    fn rewrite(&mut self, hash: Hash, old: Place, new: &NewRecord, cx: &mut Context) {
+        self.unlink(old.slot);
         let index = self.store.index();
-        let mut standing = Standing {
+        let mut kept = PolicyState {
             queue: self.store.queue_of(old.at),
-            mark: index.mark(old.slot),
-            note: [0; MAX_NOTE],
+            meta: index.meta(old.slot),
+            side: [0; MAX_SIDE],
         };
-        standing.note[..index.extras().note].copy_from_slice(index.note(old.slot));
+        kept.side[..index.extras().side].copy_from_slice(index.side(old.slot));
         self.store.remove(old);
-        self.lodge(hash, draft, Some(&standing), call);
+        self.store_new(hash, new, Some(&kept), cx);
     }
 
     /// Makes room for an entry whose key is absent, and stores it.
     #[inline(always)]
-    fn lodge(&mut self, hash: Hash, draft: &Draft, standing: Option<&Standing>, call: &mut Call) {
-        let queue = match standing {
-            Some(standing) => standing.queue,
-            None => self.order.entrance(&mut self.store, hash, self.limits.most),
+    fn store_new(
+        &mut self,
+        hash: Hash,
+        new: &NewRecord,
+        kept: Option<&PolicyState>,
+        cx: &mut Context,
+    ) {
+        let queue = match kept {
+            Some(kept) => kept.queue,
+            None => self.policy.on_miss(&mut self.store, hash, self.limits.most),
         };
-        self.lodge_in(queue, hash, draft, standing, call);
+        self.store_in(queue, hash, new, kept, cx);
     }
 
     #[inline(always)]
-    pub(super) fn lodge_in(
+    pub(super) fn store_in(
         &mut self,
         mut queue: Queue,
         hash: Hash,
-        draft: &Draft,
-        standing: Option<&Standing>,
-        call: &mut Call,
+        new: &NewRecord,
+        kept: Option<&PolicyState>,
+        cx: &mut Context,
     ) -> Slot {
-        let len = draft.len();
+        let len = new.len();
         // It would flush the others before they had had a chance.
         if len > self.store.ring(Queue::Probation).capacity() / 2 {
             queue = Queue::Main;
         }
 
-        self.honour_limits(Load::one(draft.payload()), call);
-        self.adjust_boundary(draft, call);
-        let at = self.allocate(queue, len, call);
-        let slot = self.claim_slot(hash, call);
-        self.store.fill(Place { slot, at }, draft);
+        self.honour_limits(Usage::one(new.payload()), cx);
+        self.adjust_boundary(new, cx);
+        let at = self.allocate(queue, len, cx);
+        let slot = self.claim_slot(hash, cx);
+        self.store.fill(Place { slot, at }, new);
 
-        let arrival = standing.map_or(Arrival::New, |standing| {
+        let arrival = kept.map_or(Arrival::New, |kept| {
             let index = self.store.index_mut();
-            let note = &standing.note[..index.extras().note];
-            index.note_mut(slot).copy_from_slice(note);
-            index.set_mark(slot, standing.mark);
+            let side = &kept.side[..index.extras().side];
+            index.side_mut(slot).copy_from_slice(side);
+            index.set_meta(slot, kept.meta);
             Arrival::Rewritten
         });
-        self.order.admit(&mut self.store, slot, arrival, call.now);
+        self.policy
+            .on_insert(&mut self.store, slot, arrival, cx.now);
 
-        self.clean(len, call);
+        self.clean(len, cx);
         self.prefetch_for_next(queue);
         slot
     }
 
     #[inline]
-    fn claim_slot(&mut self, hash: Hash, call: &mut Call) -> Slot {
+    fn claim_slot(&mut self, hash: Hash, cx: &mut Context) -> Slot {
         loop {
-            let order = &mut self.order;
-            let index = self.store.index_mut();
-            if let Some(slot) = index.claim(hash, |index, from, to| order.moved(index, from, to)) {
+            let moved = |index: &mut _, from, to| {
+                if let Some(policy) = self.policy.slots() {
+                    policy.on_move(index, from, to);
+                }
+            };
+            if let Some(slot) = self.store.index_mut().claim(hash, moved) {
                 return slot;
             }
             // A flood of colliding keys costs evictions, never time.
-            let rival = self.store.place(self.store.index().rival(hash));
-            self.discard(rival, RemovalCause::Evicted, call);
+            let collider = self.store.place(self.store.index().collider(hash));
+            self.discard(collider, RemovalCause::Evicted, cx);
         }
     }
 
@@ -161,50 +174,49 @@ impl Segment {
     #[inline]
     fn prefetch_for_next(&mut self, queue: Queue) {
         self.store.prefetch_record(self.store.ring(queue).head());
-        if self.order.needs().orders_rings() {
-            self.store.foresee(queue);
-        } else {
-            self.order.prefetch(&self.store);
+        match &self.policy {
+            AnyPolicy::Queues(_) => self.store.prefetch_next_victim(queue),
+            AnyPolicy::Slots(policy) => policy.prefetch_victim(&self.store),
         }
     }
 
     /// Gives the entry at `place` another deadline, leaving its place in the order if it can.
-    pub fn set_deadline(&mut self, hash: Hash, place: Place, deadline: Millis, call: &mut Call) {
+    pub fn set_deadline(&mut self, hash: Hash, place: Place, deadline: Time, cx: &mut Context) {
         let record = self.store.record(place.at);
         let expiry = Expiry {
             deadline,
             ..record.expiry()
         };
-        if self.store.restamp(place.at, expiry) {
+        if self.store.set_expiry(place.at, expiry) {
             return;
         }
 
         let record = self.store.record(place.at);
         let (old_len, copy) = (record.len(), [record.key, record.value].concat());
         let (key, value) = copy.split_at(record.key.len());
-        let draft = Draft { key, value, expiry };
-        if !self.make_slack_beside(place.slot, draft.len().saturating_sub(old_len), call) {
-            return self.rewrite(hash, place, &draft, call);
+        let new = NewRecord { key, value, expiry };
+        if !self.make_slack_beside(place.slot, new.len().saturating_sub(old_len), cx) {
+            return self.rewrite(hash, place, &new, cx);
         }
-        // The slot keeps its links, and points nowhere while the ring turns.
+        // The slot keeps its links, and points nowhere while the ring's tail advances.
         self.store.release(place.at);
         (self.store.index_mut()).set_offset(place.slot, Offset::NOWHERE);
-        let at = self.allocate_from_slack(draft.len(), call);
-        self.store.fill(Place { at, ..place }, &draft);
-        self.clean(draft.len(), call);
+        let at = self.allocate_from_slack(new.len(), cx);
+        self.store.fill(Place { at, ..place }, &new);
+        self.clean(new.len(), cx);
     }
 
     /// Evicts others so that the entry in `slot` can grow by `growth` with no further eviction.
-    fn make_slack_beside(&mut self, slot: Slot, growth: usize, call: &mut Call) -> bool {
-        if self.order.needs().orders_rings() {
+    fn make_slack_beside(&mut self, slot: Slot, growth: usize, cx: &mut Context) -> bool {
+        if self.policy.requirements().has_queues() {
             return false;
         }
         while growth > 0 && self.is_short_of_slack(growth) {
-            let victim = self.victim_when_full(Measure::Bytes, call.now);
+            let victim = self.victim_when_full(Measure::Bytes, cx.now);
             if victim.slot == slot {
                 break;
             }
-            self.discard(victim, RemovalCause::Evicted, call);
+            self.discard(victim, RemovalCause::Evicted, cx);
         }
         let main = self.store.ring(Queue::Main);
         main.live() + growth <= main.capacity()

@@ -10,6 +10,8 @@
 use bytes::{Buf, BufMut};
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::store::{Expiry, Time};
+
 /// The first byte is not text in any common encoding.
 pub const MAGIC: [u8; 8] = *b"\x89ringbin";
 pub const VERSION: u32 = 1;
@@ -33,16 +35,16 @@ const MORE: u8 = 1 << VARINT_BITS;
 /// Nine bytes hold 63 bits, so no varint overflows and no two overflow their sum.
 const MAX_VARINT: usize = 9;
 
-/// Milliseconds since the Unix epoch.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct WallTime(pub u64);
+/// The wall clock, which counts from the Unix epoch and outlasts the process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Wall {}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
     /// Of the whole file.
     pub len: u64,
     pub entries: u64,
-    pub saved_at: WallTime,
+    pub saved_at: Time<Wall>,
 }
 
 impl Header {
@@ -58,7 +60,7 @@ impl Header {
         out.put_u32_le(VERSION);
         out.put_u64_le(self.len);
         out.put_u64_le(self.entries);
-        out.put_u64_le(self.saved_at.0);
+        out.put_u64_le(self.saved_at.as_millis());
         checksum.put_u64_le(xxh3_64(fields));
         bytes
     }
@@ -69,7 +71,7 @@ impl Header {
         let header = Self {
             len: fields.get_u64_le(),
             entries: fields.get_u64_le(),
-            saved_at: WallTime(fields.get_u64_le()),
+            saved_at: Time::from_millis(fields.get_u64_le()),
         };
         (header.encode() == *bytes).then_some(header)
     }
@@ -104,36 +106,30 @@ impl BlockHead {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Deadlines {
-    pub hard: Option<WallTime>,
-    pub idle: Option<WallTime>,
-}
-
 /// What precedes an entry's key and value.
 #[derive(Clone, Copy, Debug)]
 pub struct EntryHead {
     key_len: u64,
     value_len: u64,
-    pub deadlines: Deadlines,
+    pub expiry: Expiry<Wall>,
 }
 
 impl EntryHead {
-    pub const MAX_LEN: usize = 2 * MAX_VARINT + 2 * size_of::<WallTime>();
+    pub const MAX_LEN: usize = 2 * MAX_VARINT + 2 * size_of::<Time<Wall>>();
 
     /// Takes one from the front of `bytes`.
     #[inline(always)]
     pub fn take(bytes: &mut &[u8]) -> Option<Self> {
         let (first, value_len) = (take_varint(bytes)?, take_varint(bytes)?);
         let mut time = |flag| match first & flag {
-            0 => Some(None),
-            _ => Some(Some(WallTime(bytes.try_get_u64_le().ok()?))),
+            0 => Some(Time::NEVER),
+            _ => Some(Time::from_millis(bytes.try_get_u64_le().ok()?).min(Time::LAST)),
         };
         Some(Self {
             key_len: first >> FLAG_BITS,
             value_len,
-            deadlines: Deadlines {
-                hard: time(HAS_DEADLINE)?,
+            expiry: Expiry {
+                deadline: time(HAS_DEADLINE)?,
                 idle: time(HAS_IDLE)?,
             },
         })
@@ -148,7 +144,7 @@ impl EntryHead {
 pub struct Entry<'a> {
     pub key: &'a [u8],
     pub value: &'a [u8],
-    pub deadlines: Deadlines,
+    pub expiry: Expiry<Wall>,
 }
 
 impl<'a> Entry<'a> {
@@ -160,12 +156,16 @@ impl<'a> Entry<'a> {
 
     #[inline]
     pub fn put(&self, out: &mut Vec<u8>) {
-        let Deadlines { hard, idle } = self.deadlines;
-        let flags = hard.map_or(0, |_| HAS_DEADLINE) | idle.map_or(0, |_| HAS_IDLE);
+        let times = [
+            (self.expiry.deadline, HAS_DEADLINE),
+            (self.expiry.idle, HAS_IDLE),
+        ];
+        let times = times.into_iter().filter(|&(time, _)| time != Time::NEVER);
+        let flags = times.clone().fold(0, |flags, (_, flag)| flags | flag);
         put_varint(out, (self.key.len() as u64) << FLAG_BITS | flags);
         put_varint(out, self.value.len() as u64);
-        for WallTime(time) in hard.into_iter().chain(idle) {
-            out.extend_from_slice(&time.to_le_bytes());
+        for (time, _) in times {
+            out.extend_from_slice(&time.as_millis().to_le_bytes());
         }
         out.extend_from_slice(self.key);
         out.extend_from_slice(self.value);
@@ -178,7 +178,7 @@ impl<'a> Entry<'a> {
         Some(Self {
             key: bytes.split_off(..head.key_len.try_into().ok()?)?,
             value: bytes.split_off(..head.value_len.try_into().ok()?)?,
-            deadlines: head.deadlines,
+            expiry: head.expiry,
         })
     }
 }

@@ -9,25 +9,26 @@ use std::path::Path;
 use bytes::Buf;
 use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
+use super::error::SnapshotError;
+use super::file;
 use super::format::{
-    BlockHead, CHECKSUM, Deadlines, Entry, EntryHead, Header, MAGIC, MAX_RUNS, MAX_SHARED_BODY,
-    VERSION, WallTime,
+    BlockHead, CHECKSUM, Entry, EntryHead, Header, MAGIC, MAX_RUNS, MAX_SHARED_BODY, VERSION, Wall,
 };
-use super::{SnapshotError, file};
+use crate::store::{Expiry, Time};
 
 type Result<T> = std::result::Result<T, SnapshotError>;
 
 /// A snapshot that has passed its check. It stays open, so a later save does not disturb it.
 pub struct Reader<'p> {
     source: Source<'p>,
-    pub saved_at: WallTime,
+    pub saved_at: Time<Wall>,
     runs: Vec<Cursor>,
 }
 
 pub enum Block<'a> {
     Entries(Entries<'a>),
     /// One entry that is larger than the caller wants in memory.
-    Oversized(Deadlines),
+    Oversized(Expiry<Wall>),
 }
 
 /// The entries of a block's body. They end early, with bytes left over, if it is malformed.
@@ -82,7 +83,7 @@ impl<'p> Reader<'p> {
         let mut cursor = Cursor {
             at: Header::LEN as u64,
             end: header.len,
-            seed: header.saved_at.0,
+            seed: header.saved_at.as_millis(),
             head: BlockHead::default(),
         };
         source.read_head(&mut cursor)?;
@@ -211,7 +212,7 @@ impl<'p> Source<'p> {
     }
 
     /// Verifies a block of one long entry, a piece at a time.
-    fn oversized(&mut self, at: u64, seed: u64, head: BlockHead) -> Result<Deadlines> {
+    fn oversized(&mut self, at: u64, seed: u64, head: BlockHead) -> Result<Expiry<Wall>> {
         let mut hasher = Xxh3::with_seed(seed);
         let first = self.read(at, MAX_SHARED_BODY)?;
         hasher.update(&first[CHECKSUM..]);
@@ -228,7 +229,7 @@ impl<'p> Source<'p> {
             entry.payload() == end - payload_at && hasher.digest() == head.checksum
         };
         let entry = entry.filter(sound).ok_or_else(|| self.damaged(at))?;
-        Ok(entry.deadlines)
+        Ok(entry.expiry)
     }
 
     /// Fills the start of the buffer from the file.

@@ -3,13 +3,13 @@
 use std::cell::LazyCell;
 use std::path::Path;
 
-use super::SnapshotError;
-use super::format::Deadlines;
+use super::error::SnapshotError;
+use super::format::Wall;
 use super::reader::{Block, Reader};
-use super::time::Moment;
+use super::time::Now;
 use crate::cache::Cache;
-use crate::segment::Fate;
-use crate::store::{Draft, Expiry};
+use crate::segment::RestoreOutcome;
+use crate::store::{Expiry, NewRecord};
 
 /// What [`Cache::restore`] did with a snapshot's entries. The counts add up to the number saved.
 ///
@@ -41,12 +41,12 @@ pub struct Restored {
 
 impl Restored {
     #[inline]
-    fn count(&mut self, fate: Fate) {
-        *match fate {
-            Fate::Stored => &mut self.entries,
-            Fate::Expired => &mut self.expired,
-            Fate::TooLarge => &mut self.too_large,
-            Fate::Present => &mut self.present,
+    fn count(&mut self, outcome: RestoreOutcome) {
+        *match outcome {
+            RestoreOutcome::Stored => &mut self.entries,
+            RestoreOutcome::Expired => &mut self.expired,
+            RestoreOutcome::TooLarge => &mut self.too_large,
+            RestoreOutcome::Present => &mut self.present,
         } += 1;
     }
 }
@@ -96,27 +96,29 @@ fn restore(cache: &Cache, path: &Path) -> Result<Restored, SnapshotError> {
     let mut skipped = 0;
     reader.coldest_first(max_entry, |block| {
         // Entries without deadlines cost no reading of the clock.
-        let now = LazyCell::new(|| Moment::new(cache.clock().now(), saved_at));
-        let expiry = |deadlines: Deadlines| match deadlines.hard.or(deadlines.idle) {
-            Some(_) => now.expiry(deadlines),
-            None => Expiry::NEVER,
+        let now = LazyCell::new(|| Now::new(cache.clock().now(), saved_at));
+        let expiry = |saved: Expiry<Wall>| match saved {
+            Expiry::NEVER => Expiry::NEVER,
+            _ => saved.translate(now.wall, now.own),
         };
         match block {
             Block::Entries(entries) => {
-                let drafts = entries.filter_map(|entry| {
+                let records = entries.filter_map(|entry| {
                     let skip = superseded.next() == Some(true);
                     skipped += usize::from(skip);
-                    (!skip).then(|| Draft {
+                    (!skip).then(|| NewRecord {
                         key: entry.key,
                         value: entry.value,
-                        expiry: expiry(entry.deadlines),
+                        expiry: expiry(entry.expiry),
                     })
                 });
-                cache.restore_many(drafts, |fate| restored.count(fate));
+                cache.restore_many(records, |outcome| restored.count(outcome));
             }
-            Block::Oversized(deadlines) => restored.count(match expiry(deadlines) {
-                timed if timed != Expiry::NEVER && timed.due() <= now.own => Fate::Expired,
-                _ => Fate::TooLarge,
+            Block::Oversized(saved) => restored.count(match expiry(saved) {
+                timed if timed != Expiry::NEVER && timed.due() <= now.own => {
+                    RestoreOutcome::Expired
+                }
+                _ => RestoreOutcome::TooLarge,
             }),
         }
     })?;

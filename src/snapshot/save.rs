@@ -4,13 +4,13 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use super::SnapshotError;
+use super::error::SnapshotError;
 use super::file::{self, Replacement};
 use super::format::{Entry, MAX_RUNS};
-use super::time::{Moment, wall_clock};
+use super::time::{Now, wall_clock};
 use super::writer::Writer;
 use crate::cache::Cache;
-use crate::store::Spool;
+use crate::store::RecordBuffer;
 
 /// The slices that a segment's order is cut into. More would merge the segments more finely, in
 /// smaller reads.
@@ -72,7 +72,7 @@ fn write(cache: &Cache, file: &File) -> io::Result<u64> {
             cache.copy_segment(number, &mut slicer.copy);
             slicer.taken = 0;
         }
-        let now = Moment::new(cache.clock().now_if_started(), saved_at);
+        let now = Now::new(cache.clock().now_if_started(), saved_at);
         for rank in 0..RANKS {
             for slicer in &mut run {
                 slicer.write_slice(rank, now, &mut writer)?;
@@ -85,12 +85,12 @@ fn write(cache: &Cache, file: &File) -> io::Result<u64> {
 /// A copy of a segment, to be written in slices of about equal length.
 #[derive(Default)]
 struct Slicer {
-    copy: Spool,
+    copy: RecordBuffer,
     taken: u64,
 }
 
 impl Slicer {
-    fn write_slice(&mut self, rank: u8, now: Moment, writer: &mut Writer) -> io::Result<()> {
+    fn write_slice(&mut self, rank: u8, now: Now, writer: &mut Writer) -> io::Result<()> {
         let end = self.copy.used() as u64 * u64::from(rank + 1) / u64::from(RANKS);
         while self.taken < end {
             let record = self.copy.pop().expect("bytes that are not yet taken");
@@ -99,7 +99,7 @@ impl Slicer {
                 let entry = Entry {
                     key: record.key,
                     value: record.value,
-                    deadlines: now.deadlines(record.expiry()),
+                    expiry: record.expiry().translate(now.own, now.wall),
                 };
                 writer.push(rank, entry)?;
             }

@@ -5,7 +5,8 @@ use std::io::{self, Seek, Write};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::format::{BlockHead, CHECKSUM, Entry, Header, MAX_SHARED_BODY, WallTime};
+use super::format::{BlockHead, CHECKSUM, Entry, Header, MAX_SHARED_BODY, Wall};
+use crate::store::Time;
 
 /// Bytes gathered for each write: few system calls, from a buffer that stays in the processor.
 const WRITE_SIZE: usize = 2 * MAX_SHARED_BODY;
@@ -28,7 +29,7 @@ struct OpenBlock {
 }
 
 impl<'a> Writer<'a> {
-    pub fn new(file: &'a File, saved_at: WallTime) -> Self {
+    pub fn new(file: &'a File, saved_at: Time<Wall>) -> Self {
         // The header is left blank until the end, so an unfinished file is no snapshot.
         let mut buffer = Vec::with_capacity(WRITE_SIZE + BlockHead::LEN + MAX_SHARED_BODY);
         buffer.resize(Header::LEN, 0);
@@ -41,7 +42,7 @@ impl<'a> Writer<'a> {
             },
             buffer,
             open: None,
-            seed: saved_at.0,
+            seed: saved_at.as_millis(),
         }
     }
 

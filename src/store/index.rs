@@ -4,17 +4,18 @@
 //! both are full, an entry in one of them moves to its own other bucket.
 //!
 //! ```text
-//! │ buckets │ history: a row for each bucket │ notes: a few bytes for each slot │
+//! │ buckets │ ghost table: a row for each bucket │ side data: a few bytes for each slot │
 //! ```
 //!
-//! The history and the notes belong to the policy. The index only carries a slot's note along
-//! with it.
+//! The ghost table and the side data belong to the policy. The index only carries a slot's side
+//! data along with it.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::arch::{LINE, prefetch};
 use super::arena::Region;
-use super::bucket::{Bucket, LANES, LINE, Lanes, prefetch};
+use super::bucket::{Bucket, LANES, Lanes};
 use super::hash::{Hash, Tag};
 use super::ring::Offset;
 
@@ -30,8 +31,8 @@ const RESERVED_SLOTS: usize = 16;
 /// The most entries that one insert moves to make a vacancy.
 const MAX_MOVES: usize = 2;
 
-/// The most bytes that a policy may note for a slot.
-pub const MAX_NOTE: usize = 64;
+/// The most bytes that a policy may keep beside a slot.
+pub const MAX_SIDE: usize = 64;
 
 /// A place in the index. An entry keeps it until [`Index::claim`] or a rebuild moves it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -54,18 +55,18 @@ impl Slot {
     }
 }
 
-/// The bytes that a policy needs in the index, beyond each slot's mark.
+/// The bytes that a policy needs in the index, beyond each slot's meta byte.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Extras {
-    /// For each slot, up to [`MAX_NOTE`].
-    pub note: usize,
+    /// For each slot, up to [`MAX_SIDE`].
+    pub side: usize,
     /// For each bucket, to remember keys that have gone.
-    pub history: usize,
+    pub ghosts: usize,
 }
 
 impl Extras {
     fn bucket_bytes(self) -> usize {
-        LINE + self.history + LANES * self.note
+        LINE + self.ghosts + LANES * self.side
     }
 
     /// The size of an index of `buckets`: whole lines, so that whatever adjoins it is aligned.
@@ -86,7 +87,7 @@ impl Extras {
 
 pub struct Index {
     buckets: Region<Bucket>,
-    /// The history, then the notes.
+    /// The ghost table, then the side data.
     extra: Region,
     extras: Extras,
 }
@@ -138,8 +139,8 @@ impl Index {
     }
 
     #[inline]
-    pub fn whereabouts(&self) -> Whereabouts {
-        Whereabouts {
+    pub fn address(&self) -> IndexAddress {
+        IndexAddress {
             address: self.buckets.as_ptr().addr(),
             buckets: self.buckets(),
         }
@@ -182,8 +183,8 @@ impl Index {
         (homes.iter()).any(|&home| self.buckets[home].vacant().size() > 0)
     }
 
-    /// Takes a slot for `hash`, with a mark of zero. `moved` hears of each entry that gives way,
-    /// as `(index, from, to)`. `None` means that colliding keys have filled the neighbourhood.
+    /// Takes a slot for `hash`, with a meta byte of zero. `moved` hears of each entry that gives
+    /// way, as `(index, from, to)`. `None` means that colliding keys have filled the neighbourhood.
     #[inline]
     pub fn claim(
         &mut self,
@@ -204,7 +205,7 @@ impl Index {
         };
         let bucket = &mut self.buckets[slot.bucket()];
         bucket.tags[slot.lane()] = hash.tag();
-        *bucket.marks[slot.lane()].get_mut() = 0;
+        *bucket.metas[slot.lane()].get_mut() = 0;
         Some(slot)
     }
 
@@ -226,8 +227,8 @@ impl Index {
 
             self.buckets[to.bucket()].tags[to.lane()] = tag;
             self.set_offset(to, self.offset(from));
-            self.set_mark(to, self.mark(from));
-            let (source, target) = (self.note_span(from), self.note_span(to));
+            self.set_meta(to, self.meta(from));
+            let (source, target) = (self.side_span(from), self.side_span(to));
             self.extra.copy_within(source, target.start);
             self.vacate(from);
             moved(self, from, to);
@@ -236,7 +237,7 @@ impl Index {
     }
 
     /// A slot that stands in the way of `hash`, once [`claim`](Self::claim) has failed.
-    pub fn rival(&self, hash: Hash) -> Slot {
+    pub fn collider(&self, hash: Hash) -> Slot {
         let collider = self.candidates(hash).next().map(|(slot, _)| slot);
         collider.unwrap_or(Slot::new(hash.bucket(self.buckets()), 0))
     }
@@ -270,61 +271,61 @@ impl Index {
     }
 
     #[inline]
-    pub fn mark(&self, slot: Slot) -> u8 {
-        self.buckets[slot.bucket()].marks[slot.lane()].load(Relaxed)
+    pub fn meta(&self, slot: Slot) -> u8 {
+        self.buckets[slot.bucket()].metas[slot.lane()].load(Relaxed)
     }
 
     /// Readers may race here and lose an update, which costs a policy only a little accuracy.
     #[inline]
-    pub fn set_mark(&self, slot: Slot, mark: u8) {
-        self.buckets[slot.bucket()].marks[slot.lane()].store(mark, Relaxed);
+    pub fn set_meta(&self, slot: Slot, meta: u8) {
+        self.buckets[slot.bucket()].metas[slot.lane()].store(meta, Relaxed);
     }
 
     #[inline]
-    fn note_span(&self, slot: Slot) -> Range<usize> {
-        let Extras { note, history } = self.extras;
-        let start = self.buckets() * history + (slot.bucket() * LANES + slot.lane()) * note;
-        start..start + note
+    fn side_span(&self, slot: Slot) -> Range<usize> {
+        let Extras { side, ghosts } = self.extras;
+        let start = self.buckets() * ghosts + (slot.bucket() * LANES + slot.lane()) * side;
+        start..start + side
     }
 
     #[inline]
-    pub fn note(&self, slot: Slot) -> &[u8] {
-        &self.extra[self.note_span(slot)]
+    pub fn side(&self, slot: Slot) -> &[u8] {
+        &self.extra[self.side_span(slot)]
     }
 
     #[inline]
-    pub fn note_mut(&mut self, slot: Slot) -> &mut [u8] {
-        let span = self.note_span(slot);
+    pub fn side_mut(&mut self, slot: Slot) -> &mut [u8] {
+        let span = self.side_span(slot);
         &mut self.extra[span]
     }
 
-    /// The row of the history that `hash` belongs to.
+    /// The row of the ghost table that `hash` belongs to.
     #[inline]
-    pub fn history_mut(&mut self, hash: Hash) -> &mut [u8] {
+    pub fn ghost_row_mut(&mut self, hash: Hash) -> &mut [u8] {
         self.row_mut(hash.bucket(self.buckets()))
     }
 
-    /// A bucket's row of the history.
+    /// A bucket's row of the ghost table.
     #[inline]
     pub fn row(&self, bucket: usize) -> &[u8] {
-        &self.extra[bucket * self.extras.history..][..self.extras.history]
+        &self.extra[bucket * self.extras.ghosts..][..self.extras.ghosts]
     }
 
     #[inline]
     pub fn row_mut(&mut self, bucket: usize) -> &mut [u8] {
-        &mut self.extra[bucket * self.extras.history..][..self.extras.history]
+        &mut self.extra[bucket * self.extras.ghosts..][..self.extras.ghosts]
     }
 
-    /// Starts loading a slot and its note.
+    /// Starts loading a slot and its side data.
     #[inline]
     pub fn prefetch_slot(&self, slot: Slot) {
         prefetch(self.buckets.as_ptr().addr() + slot.bucket() * LINE);
-        self.prefetch_note(slot);
+        self.prefetch_side(slot);
     }
 
     #[inline]
-    pub fn prefetch_note(&self, slot: Slot) {
-        prefetch(self.extra.as_ptr().addr() + self.note_span(slot).start);
+    pub fn prefetch_side(&self, slot: Slot) {
+        prefetch(self.extra.as_ptr().addr() + self.side_span(slot).start);
     }
 }
 
@@ -338,12 +339,12 @@ fn homes(hash: Hash, buckets: usize) -> [usize; 2] {
 
 /// Where an index is, or lately was: enough to prefetch from it without holding its lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Whereabouts {
+pub struct IndexAddress {
     pub address: usize,
     pub buckets: usize,
 }
 
-impl Whereabouts {
+impl IndexAddress {
     #[inline]
     pub fn prefetch_buckets(self, hash: Hash) {
         for home in homes(hash, self.buckets) {
@@ -351,24 +352,24 @@ impl Whereabouts {
         }
     }
 
-    /// Starts loading a key's buckets, and its row of the history.
+    /// Starts loading a key's buckets, and its row of the ghost table.
     #[inline]
     pub fn prefetch(self, hash: Hash, extras: Extras) {
         self.prefetch_buckets(hash);
-        if extras.history > 0 {
-            let row = self.buckets * LINE + hash.bucket(self.buckets) * extras.history;
+        if extras.ghosts > 0 {
+            let row = self.buckets * LINE + hash.bucket(self.buckets) * extras.ghosts;
             prefetch(self.address.wrapping_add(row));
         }
     }
 
-    /// Starts loading the notes of a key's buckets: all of them, if they are just links.
+    /// Starts loading the side data of a key's buckets: all of them, if they are just links.
     #[inline]
-    pub fn prefetch_notes(self, hash: Hash, extras: Extras) {
-        let notes = self
+    pub fn prefetch_side_data(self, hash: Hash, extras: Extras) {
+        let side_data = self
             .address
-            .wrapping_add(self.buckets * (LINE + extras.history));
+            .wrapping_add(self.buckets * (LINE + extras.ghosts));
         for home in homes(hash, self.buckets) {
-            let first = notes.wrapping_add(home * LANES * extras.note);
+            let first = side_data.wrapping_add(home * LANES * extras.side);
             prefetch(first);
             prefetch(first.wrapping_add(LINE));
         }
@@ -381,8 +382,8 @@ mod tests {
     use crate::store::{Hasher, Pages};
 
     const EXTRAS: Extras = Extras {
-        note: 4,
-        history: 32,
+        side: 4,
+        ghosts: 32,
     };
 
     fn index(buckets: usize) -> Index {
@@ -399,14 +400,14 @@ mod tests {
             for key in 0..60_000_u32 {
                 if let Some(old) = key.checked_sub(held) {
                     let slot = index.slot_of(hash(old), Offset(old));
-                    assert_eq!(index.mark(slot), old as u8);
-                    assert_eq!(index.note(slot), old.to_le_bytes());
+                    assert_eq!(index.meta(slot), old as u8);
+                    assert_eq!(index.side(slot), old.to_le_bytes());
                     index.vacate(slot);
                 }
                 let slot = index.claim(hash(key), |_, _, _| moves += 1).unwrap();
                 index.set_offset(slot, Offset(key));
-                index.set_mark(slot, key as u8);
-                index.note_mut(slot).copy_from_slice(&key.to_le_bytes());
+                index.set_meta(slot, key as u8);
+                index.side_mut(slot).copy_from_slice(&key.to_le_bytes());
             }
             assert!(buckets < 100 || moves > 0);
         }
@@ -417,7 +418,7 @@ mod tests {
         let (mut index, hash) = (index(100), Hasher::new(0).hash(b"key"));
         let claimed = std::iter::from_fn(|| index.claim(hash, |_, _, _| {})).count();
         assert_eq!(claimed, 2 * LANES);
-        index.vacate(index.rival(hash));
+        index.vacate(index.collider(hash));
         assert!(index.claim(hash, |_, _, _| {}).is_some());
     }
 

@@ -2,8 +2,18 @@
 
 use std::ops::Range;
 
-use super::Queue;
 use super::index::Extras;
+
+/// One of a segment's two rings. A policy that needs only one has an empty probation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Queue {
+    Probation,
+    Main,
+}
+
+impl Queue {
+    pub const BOTH: [Self; 2] = [Self::Probation, Self::Main];
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Layout {

@@ -5,10 +5,14 @@
 
 use std::io;
 
-use super::ring::Walk;
-use super::{Hash, Index, Layout, Offset, Pages, Queue, Region, Slot, Store};
+use super::arena::{Pages, Region};
+use super::entries::Store;
+use super::hash::Hash;
+use super::index::{Index, Slot};
+use super::layout::{Layout, Queue};
+use super::ring::{Offset, Walk};
 
-/// A migration under way. Every entry must be [enrolled](Self::enrol) or removed before
+/// A migration under way. Every entry must be [added](Self::add) or removed before
 /// [`Store::finish`], and the rings' live bytes must fit the layout.
 pub struct Migration {
     layout: Layout,
@@ -49,13 +53,13 @@ impl Migration {
         if let Some((_, record)) = store.step(walk) {
             let hash = store.hasher.hash(record.key);
             for index in [&store.index, &self.index] {
-                index.whereabouts().prefetch_buckets(hash);
+                index.address().prefetch_buckets(hash);
             }
         }
     }
 
     /// Finds a new slot for the entry in `old`, unless colliding keys have taken them all.
-    pub fn enrol(&mut self, hash: Hash, old: Slot) -> bool {
+    pub fn add(&mut self, hash: Hash, old: Slot) -> bool {
         let new = self.index.claim(hash, |_, _, _| {});
         new.map(|new| self.index.set_offset(new, Offset(old.0)))
             .is_some()
@@ -73,9 +77,9 @@ impl Forwarding<'_> {
 
 impl Store {
     /// Closes up the dead records in both rings.
-    pub fn squeeze(&mut self) {
+    pub fn compact(&mut self) {
         for ring in &mut self.rings {
-            ring.squeeze(&mut self.bytes, |record, from, to| {
+            ring.compact(&mut self.bytes, |record, from, to| {
                 let slot = self.index.slot_of(self.hasher.hash(record.key), from);
                 self.index.set_offset(slot, to);
                 self.relocated = self.relocated.wrapping_add(record.len() as u64);
@@ -83,8 +87,8 @@ impl Store {
         }
     }
 
-    /// Completes a migration. Marks and notes are carried over, and `renumber` must then correct
-    /// any slot numbers in them. The history starts empty.
+    /// Completes a migration. Meta bytes and side data are carried over, and `renumber` must then
+    /// correct any slot numbers in them. The ghost table starts empty.
     pub fn finish(&mut self, migration: Migration, renumber: impl FnOnce(&mut Index, &Forwarding)) {
         let Migration {
             layout,
@@ -99,8 +103,8 @@ impl Store {
             let from = self.index.offset(old);
             let to = shifts.iter().find_map(|shift| shift.apply(from));
             index.set_offset(new, to.expect("every record is in a run"));
-            index.set_mark(new, self.index.mark(old));
-            index.note_mut(new).copy_from_slice(self.index.note(old));
+            index.set_meta(new, self.index.meta(old));
+            index.side_mut(new).copy_from_slice(self.index.side(old));
             self.index.set_offset(old, Offset(new.0));
         });
         renumber(&mut index, &Forwarding(&self.index));

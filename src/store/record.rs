@@ -7,19 +7,19 @@
 //!          kind:2 MEDIUM:6     │ key length:8  │ value length:16
 //!          kind:2 LONG:6       │ key length:32 │ value length:32
 //!
-//! filler:  kind:2 length:6                                          1 to 62 bytes in all
+//! dead:    kind:2 length:6                                          1 to 62 bytes in all
 //!          kind:2 LONG:6       │ length:32
 //! ```
 //!
-//! A dead record is overwritten by a filler header, which tells the ring how far to skip.
+//! A dead record is overwritten by a tombstone: a header that tells the ring how far to skip.
 
-use super::expiry::{Expiry, Millis};
+use super::time::{Expiry, Time};
 
 const KIND_SHIFT: u32 = 6;
 const CODE_MASK: u8 = (1 << KIND_SHIFT) - 1;
 
-/// The kind of a filler. Kinds 0 to 2 are live records with that many deadlines.
-const FILLER: u8 = 3;
+/// The kind of a tombstone. Kinds 0 to 2 are live records with that many deadlines.
+const TOMBSTONE: u8 = 3;
 
 /// Codes that stand in the place of a short length, each for a wider header.
 const MEDIUM: u8 = CODE_MASK - 1;
@@ -28,7 +28,7 @@ const LONG: u8 = CODE_MASK;
 const SHORT_HEADER: usize = 2;
 const MEDIUM_HEADER: usize = 4;
 const LONG_HEADER: usize = 9;
-const STAMP: usize = size_of::<Millis>();
+const STAMP: usize = size_of::<Time>();
 
 /// The most that a record adds to its key and value.
 pub const MAX_OVERHEAD: usize = LONG_HEADER + 2 * STAMP;
@@ -47,7 +47,7 @@ impl<'a> Record<'a> {
     /// Reads the live record at the start of `bytes`.
     #[inline(always)]
     pub fn read(bytes: &'a [u8]) -> Self {
-        debug_assert!(filler_len(bytes).is_none());
+        debug_assert!(tombstone_len(bytes).is_none());
         let (header, key_len, value_len) = match bytes[0] & CODE_MASK {
             short @ ..MEDIUM => (SHORT_HEADER, short.into(), bytes[1].into()),
             MEDIUM => {
@@ -88,7 +88,9 @@ impl<'a> Record<'a> {
         let mut stamps = self.stamps.as_chunks().0.iter();
         let mut next = || {
             let stamp = stamps.next();
-            stamp.map_or(Millis::NEVER, |&stamp| Millis(u64::from_le_bytes(stamp)))
+            stamp.map_or(Time::NEVER, |&stamp| {
+                Time::from_millis(u64::from_le_bytes(stamp))
+            })
         };
         Expiry {
             deadline: next(),
@@ -97,20 +99,20 @@ impl<'a> Record<'a> {
     }
 
     #[inline]
-    pub fn is_expired(&self, now: Millis) -> bool {
+    pub fn is_expired(&self, now: Time) -> bool {
         self.is_timed() && self.expiry().due() <= now
     }
 }
 
 /// An entry that has yet to be written.
 #[derive(Clone, Copy)]
-pub struct Draft<'a> {
+pub struct NewRecord<'a> {
     pub key: &'a [u8],
     pub value: &'a [u8],
     pub expiry: Expiry,
 }
 
-impl Draft<'_> {
+impl NewRecord<'_> {
     #[inline]
     pub fn payload(&self) -> usize {
         self.key.len() + self.value.len()
@@ -171,7 +173,7 @@ impl Draft<'_> {
 }
 
 /// Changes the expiry of the record at the start of `bytes`, unless that would change its length.
-pub fn restamp(bytes: &mut [u8], expiry: Expiry) -> bool {
+pub fn set_expiry(bytes: &mut [u8], expiry: Expiry) -> bool {
     let record = Record::read(bytes);
     let (len, end) = (record.stamps.len(), record.len() - record.payload());
     let fits = len == STAMP * stamp_count(expiry);
@@ -181,21 +183,21 @@ pub fn restamp(bytes: &mut [u8], expiry: Expiry) -> bool {
     fits
 }
 
-/// Turns all of `bytes` into one filler.
+/// Turns all of `bytes` into one tombstone.
 #[inline]
-pub fn write_filler(bytes: &mut [u8]) {
+pub fn write_tombstone(bytes: &mut [u8]) {
     let len = bytes.len();
     let code = len.min(LONG.into()) as u8;
-    bytes[0] = FILLER << KIND_SHIFT | code;
+    bytes[0] = TOMBSTONE << KIND_SHIFT | code;
     if code == LONG {
         write_len(bytes, 1, len);
     }
 }
 
-/// The length of the filler at the start of `bytes`, or `None` if a live record is there.
+/// The length of the tombstone at the start of `bytes`, or `None` if a live record is there.
 #[inline]
-pub fn filler_len(bytes: &[u8]) -> Option<usize> {
-    (bytes[0] >> KIND_SHIFT == FILLER).then(|| match bytes[0] & CODE_MASK {
+pub fn tombstone_len(bytes: &[u8]) -> Option<usize> {
+    (bytes[0] >> KIND_SHIFT == TOMBSTONE).then(|| match bytes[0] & CODE_MASK {
         LONG => read_len(bytes, 1),
         short => short.into(),
     })
@@ -204,7 +206,7 @@ pub fn filler_len(bytes: &[u8]) -> Option<usize> {
 #[inline]
 fn stamp_count(expiry: Expiry) -> usize {
     match expiry.idle {
-        Millis::NEVER => usize::from(expiry.deadline != Millis::NEVER),
+        Time::NEVER => usize::from(expiry.deadline != Time::NEVER),
         _ => 2,
     }
 }
@@ -213,7 +215,7 @@ fn stamp_count(expiry: Expiry) -> usize {
 fn write_stamps(stamps: &mut [u8], expiry: Expiry) {
     let times = [expiry.deadline, expiry.idle];
     for (stamp, time) in stamps.as_chunks_mut().0.iter_mut().zip(times) {
-        *stamp = time.0.to_le_bytes();
+        *stamp = time.as_millis().to_le_bytes();
     }
 }
 
@@ -239,16 +241,20 @@ mod tests {
 
     #[test]
     fn records_round_trip_at_the_edges_of_every_header() {
-        let (soon, late, never) = (Millis(5), Millis(1 << 60), Millis::NEVER);
+        let (soon, late, never) = (
+            Time::from_millis(5),
+            Time::from_millis(1 << 60),
+            Time::NEVER,
+        );
         let times = [(never, never), (late, never), (never, soon), (late, soon)];
         for key_len in [0, 1, 61, 62, 255, 256, 70_000] {
             for value_len in [0, 255, 256, 65_535, 65_536] {
                 for (deadline, idle) in times {
                     let (key, value) = (&vec![1; key_len][..], &vec![2; value_len][..]);
                     let expiry = Expiry { deadline, idle };
-                    let draft = Draft { key, value, expiry };
-                    let mut bytes = vec![0xff; draft.len()];
-                    draft.write(&mut bytes);
+                    let new = NewRecord { key, value, expiry };
+                    let mut bytes = vec![0xff; new.len()];
+                    new.write(&mut bytes);
 
                     let record = Record::read(&bytes);
                     assert!(record.key == key && record.value == value);
@@ -269,21 +275,21 @@ mod tests {
             (256, 0, 9),
         ];
         for (key_len, value_len, header) in cases {
-            let draft = Draft {
+            let new = NewRecord {
                 key: &vec![0; key_len],
                 value: &vec![0; value_len],
                 expiry: Expiry::NEVER,
             };
-            assert_eq!(draft.len(), draft.payload() + header);
+            assert_eq!(new.len(), new.payload() + header);
         }
     }
 
     #[test]
-    fn a_filler_covers_any_length() {
+    fn a_tombstone_covers_any_length() {
         for len in (1..200).chain([70_000]) {
             let mut bytes = vec![0; len];
-            write_filler(&mut bytes);
-            assert_eq!(filler_len(&bytes), Some(len));
+            write_tombstone(&mut bytes);
+            assert_eq!(tombstone_len(&bytes), Some(len));
         }
     }
 }

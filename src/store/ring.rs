@@ -44,9 +44,9 @@ pub struct Ring {
     wrap: usize,
     /// Bytes in live records.
     live: usize,
-    /// Bytes in fillers.
+    /// Bytes in tombstones.
     dead: usize,
-    /// The latest filler, for as long as it stands.
+    /// The latest tombstone, for as long as it stands.
     hole: Option<Offset>,
 }
 
@@ -152,7 +152,7 @@ impl Ring {
     /// Where entries are all one size, each takes its victim's place and nothing is ever copied.
     #[inline]
     pub fn refill(&mut self, bytes: &[u8], len: usize) -> Option<Offset> {
-        let exact = |hole: &mut Offset| record::filler_len(&bytes[hole.get()..]) == Some(len);
+        let exact = |hole: &mut Offset| record::tombstone_len(&bytes[hole.get()..]) == Some(len);
         let hole = self.hole.take_if(exact)?;
         self.dead -= len;
         self.live += len;
@@ -168,7 +168,7 @@ impl Ring {
         } else if at.get() == self.tail {
             self.advance(len);
         } else {
-            record::write_filler(&mut bytes[at.get()..][..len]);
+            record::write_tombstone(&mut bytes[at.get()..][..len]);
             self.dead += len;
             self.hole = Some(at);
         }
@@ -180,7 +180,7 @@ impl Ring {
         if self.dead == 0 {
             return None;
         }
-        let len = record::filler_len(&bytes[self.tail..])?;
+        let len = record::tombstone_len(&bytes[self.tail..])?;
         self.hole.take_if(|hole| hole.get() == self.tail);
         self.dead -= len;
         self.advance(len);
@@ -235,9 +235,9 @@ impl Ring {
         Walk { runs: self.runs() }
     }
 
-    /// Closes up the fillers, keeping the order. `moved` hears of each record that moves, once
+    /// Closes up the tombstones, keeping the order. `moved` hears of each record that moves, once
     /// it is in its new place, and before any other takes its old one.
-    pub fn squeeze(&mut self, bytes: &mut [u8], mut moved: impl FnMut(Record, Offset, Offset)) {
+    pub fn compact(&mut self, bytes: &mut [u8], mut moved: impl FnMut(Record, Offset, Offset)) {
         if self.dead == 0 {
             return;
         }
@@ -255,7 +255,7 @@ impl Ring {
         });
         if self.is_wrapped() {
             (self.wrap, self.head) = (older, newer);
-            // The older run may have been all fillers.
+            // The older run may have been all tombstones.
             self.advance(0);
         } else {
             self.head = older;
@@ -288,7 +288,7 @@ impl Ring {
         for mut run in [older, newer] {
             while !run.is_empty() {
                 let rest = &bytes[run.clone()];
-                if let Some(len) = record::filler_len(rest) {
+                if let Some(len) = record::tombstone_len(rest) {
                     hole = hole.or(self.hole.filter(|hole| hole.get() == run.start));
                     run.start += len;
                 } else {
@@ -328,7 +328,7 @@ impl Walk {
         loop {
             let run = self.runs.iter_mut().find(|run| run.start < run.end)?;
             let (at, rest) = (Offset::new(run.start), &bytes[run.start..]);
-            if let Some(len) = record::filler_len(rest) {
+            if let Some(len) = record::tombstone_len(rest) {
                 run.start += len;
             } else {
                 let record = Record::read(rest);

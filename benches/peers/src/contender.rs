@@ -148,7 +148,8 @@ impl Shape {
 
     /// The number of entries that the cache must have room for.
     pub fn room(self) -> usize {
-        // Three standard deviations in each of 256 shards; in a small cache, that is over an eighth.
+        // Three standard deviations in each of 256 shards; in a small cache, that is over an
+        // eighth.
         let unevenness = 3 * (256 * self.entries).isqrt();
         match self.fit {
             Fit::Roomy => self.entries + unevenness.max(self.entries / 8),

@@ -134,7 +134,8 @@ enum FormatName {
     /// CSV or TSV, with a key and optionally a size and a time among its columns
     #[value(alias = "tsv")]
     Csv,
-    /// timestamp,key,key size,value size,client,operation,TTL, with writes, deletes and TTLs honoured
+    /// timestamp,key,key size,value size,client,operation,TTL, with writes, deletes and TTLs
+    /// honoured
     Twitter,
     /// libCacheSim's binary records
     #[value(alias = "oracleGeneral")]

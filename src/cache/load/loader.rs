@@ -1,0 +1,138 @@
+//! What a loader is, and what it gives.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::store::Time;
+
+/// A value from a loader, with a time to live of its own if it needs one.
+///
+/// A loader may return `Bytes`, `Vec<u8>`, `String`, `&[u8]` or `&str` as they are. Those get the
+/// cache's default [time to live](crate::Builder::time_to_live).
+///
+/// ```
+/// use ringbin::Loaded;
+///
+/// assert_eq!(Loaded::from("Ada"), Loaded::from(b"Ada".to_vec()));
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Loaded {
+    pub(crate) value: Bytes,
+    pub(crate) ttl: Option<Duration>,
+    /// A cap on the deadline, which unlike `ttl` does not move with the time that the load takes.
+    pub(crate) not_after: Time,
+}
+
+impl Loaded {
+    /// A value that expires `ttl` after it is stored.
+    ///
+    /// ```
+    /// # use std::{io, time::Duration};
+    /// use ringbin::{Cache, Loaded};
+    ///
+    /// let cache = Cache::builder(1 << 20).clock(|| Duration::ZERO).build()?;
+    /// let minute = Duration::from_secs(60);
+    /// cache.get_or_load("token", || io::Result::Ok(Some(Loaded::with_ttl("abc", minute))))?;
+    /// assert_eq!(cache.ttl("token"), Some(Some(minute)));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn with_ttl(value: impl Into<Bytes>, ttl: Duration) -> Self {
+        Self {
+            ttl: Some(ttl),
+            ..Self::from(value.into())
+        }
+    }
+
+    /// Caps the deadline. If that moment has passed, the value is returned but not stored.
+    #[cfg(feature = "redis")]
+    pub(crate) fn not_after(self, not_after: Time) -> Self {
+        Self { not_after, ..self }
+    }
+
+    pub(crate) fn has_deadline(&self) -> bool {
+        self.ttl.is_some() || self.not_after != Time::NEVER
+    }
+}
+
+impl From<Bytes> for Loaded {
+    fn from(value: Bytes) -> Self {
+        Self {
+            value,
+            ttl: None,
+            not_after: Time::NEVER,
+        }
+    }
+}
+
+impl From<Vec<u8>> for Loaded {
+    fn from(value: Vec<u8>) -> Self {
+        Bytes::from(value).into()
+    }
+}
+
+impl From<String> for Loaded {
+    fn from(value: String) -> Self {
+        Bytes::from(value).into()
+    }
+}
+
+impl From<&[u8]> for Loaded {
+    fn from(value: &[u8]) -> Self {
+        Bytes::copy_from_slice(value).into()
+    }
+}
+
+impl From<&str> for Loaded {
+    fn from(value: &str) -> Self {
+        value.as_bytes().into()
+    }
+}
+
+/// A source of values for a [`ReadThrough`](crate::ReadThrough).
+///
+/// Every `Fn(&[u8]) -> Result<Option<impl Into<Loaded>>, E>` is one.
+///
+/// ```
+/// use std::collections::HashMap;
+/// use std::convert::Infallible;
+///
+/// use ringbin::{Cache, Loaded, Loader};
+///
+/// struct Table(HashMap<Vec<u8>, String>);
+///
+/// impl Loader for Table {
+///     type Error = Infallible;
+///
+///     fn load(&self, key: &[u8]) -> Result<Option<Loaded>, Infallible> {
+///         Ok(self.0.get(key).map(|row| row.as_str().into()))
+///     }
+/// }
+///
+/// let users = Cache::new(1 << 20)?.with_loader(Table([("7".into(), "Ada".into())].into()));
+/// assert_eq!(users.get("7")?.unwrap(), "Ada");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub trait Loader {
+    /// Why a load can fail.
+    type Error;
+
+    /// Fetches the value of `key`, or `None` if the source has no such key.
+    ///
+    /// # Errors
+    ///
+    /// If the source cannot say. Only the caller that ran this load sees the error.
+    fn load(&self, key: &[u8]) -> Result<Option<Loaded>, Self::Error>;
+}
+
+impl<F, L, E> Loader for F
+where
+    F: Fn(&[u8]) -> Result<Option<L>, E>,
+    L: Into<Loaded>,
+{
+    type Error = E;
+
+    fn load(&self, key: &[u8]) -> Result<Option<Loaded>, E> {
+        Ok(self(key)?.map(Into::into))
+    }
+}

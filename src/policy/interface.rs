@@ -1,0 +1,175 @@
+//! What a segment asks of a policy. There are two kinds.
+//!
+//! A [`SlotPolicy`] keeps an order of its own over the index's slots, and names any of them as the
+//! victim. A [`QueuePolicy`] has no order but that of the rings, and judges what reaches a tail.
+//!
+//! Either keeps its state in the index's meta bytes, side data and ghost table, and allocates
+//! nothing once it is built, but for `coldest_first` to sort in. Every method but that, `renumber`
+//! and `clear` takes bounded time, or in LRU-K's heap logarithmic time.
+
+use crate::store::{Extras, Forwarding, Hash, Index, Place, Queue, Slot, Store, Time, Usage};
+
+/// Where counters start. In tests that is just short of a wrap, so that every run crosses one.
+pub const FIRST_COUNT: u64 = if cfg!(any(test, fuzzing)) {
+    u64::MAX - 50
+} else {
+    0
+};
+
+/// What a policy needs from its segment.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Requirements {
+    pub extras: Extras,
+    /// Bytes that it allocates once for each segment, which come out of the capacity.
+    pub table: usize,
+    /// The probation ring's part of the segment, in percent. A [`SlotPolicy`] has none.
+    pub probation: usize,
+    /// Whether readers can share a lock. A [`SlotPolicy`] that says so hears of no hits.
+    pub shared_reads: bool,
+    /// Whether it must be told the time. Any other policy may get [`Time::UNREAD`].
+    pub timed: bool,
+}
+
+impl Requirements {
+    #[inline]
+    pub fn has_queues(self) -> bool {
+        self.probation > 0
+    }
+}
+
+/// How an entry came to its slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Arrival {
+    /// Its key was absent. The meta byte is zero, and the side data holds leftovers.
+    New,
+    /// It was overwritten. The meta byte and the side data are as they were for the old value.
+    Rewritten,
+}
+
+/// The limit that calls for an eviction, which is what a policy's shares are shares of.
+#[derive(Clone, Copy, Debug)]
+pub enum Measure {
+    Entries,
+    Bytes,
+}
+
+impl Measure {
+    #[inline]
+    pub fn of(self, usage: Usage) -> usize {
+        match self {
+            Self::Entries => usage.entries,
+            Self::Bytes => usage.payload,
+        }
+    }
+}
+
+/// What becomes of a ring's oldest entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Evict,
+    /// It goes to the head of main.
+    Keep,
+}
+
+/// An eviction order over one segment's slots. Methods with a body are optional.
+pub trait SlotPolicy {
+    fn requirements(&self) -> Requirements;
+
+    /// An entry has been written to `slot`.
+    fn on_insert(&mut self, store: &mut Store, slot: Slot, arrival: Arrival, now: Time);
+
+    /// An entry has been read.
+    fn on_hit(&mut self, store: &mut Store, slot: Slot, now: Time);
+
+    /// The entry in `slot` is about to leave, or to be overwritten and inserted again.
+    fn on_remove(&mut self, store: &mut Store, slot: Slot);
+
+    /// Names the next entry to evict, which may yet stay. The segment is not empty.
+    fn victim(&mut self, store: &mut Store, measure: Measure) -> Slot;
+
+    /// An entry has changed slots, and taken its meta byte and side data along.
+    fn on_move(&mut self, index: &mut Index, from: Slot, to: Slot);
+
+    /// Every entry has changed slots, to a new index with an empty ghost table.
+    fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding);
+
+    /// Every entry has gone, and the ghost table with them.
+    fn clear(&mut self);
+
+    /// Visits every entry once, the next victim first, as nearly as the policy can tell.
+    fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot));
+
+    /// Panics unless the policy's state agrees with the store.
+    #[cfg(any(test, fuzzing))]
+    fn check(&self, store: &Store);
+
+    /// An absent key is to be stored, and no room has been made yet. The next insert is of that
+    /// key. `limit` is the most that the segment may hold.
+    #[inline]
+    fn on_miss(&mut self, _store: &mut Store, _hash: Hash, _limit: Usage) {}
+
+    /// The entry just inserted as new comes from a snapshot, which is loaded coldest first.
+    ///
+    /// It must outlast those restored before it, so a policy that resists scans trusts it.
+    #[inline]
+    fn on_restore(&mut self, _store: &mut Store, _slot: Slot) {}
+
+    /// Like [`on_remove`](Self::on_remove), for an entry that is evicted, and so may be worth a
+    /// ghost. It need not be the one that [`victim`](Self::victim) named.
+    #[inline]
+    fn on_evict(&mut self, store: &mut Store, place: Place) {
+        self.on_remove(store, place.slot);
+    }
+
+    /// The segment holds all that it can, by `measure`, and a victim will be asked for.
+    #[inline]
+    fn on_full(&mut self, _store: &mut Store, _measure: Measure) {}
+
+    /// Starts loading what a hit on `slot` would write, beyond the slot's own side data.
+    #[inline]
+    fn prefetch_hit(&self, _index: &Index, _slot: Slot) {}
+
+    /// Starts loading what the next eviction will read.
+    #[inline]
+    fn prefetch_victim(&self, _store: &Store) {}
+}
+
+/// An eviction order that is the rings' own, so it needs no links and is told of no removal.
+pub trait QueuePolicy {
+    fn requirements(&self) -> Requirements;
+
+    /// The ring for an absent key, asked before room is made for it. `limit` is the most that the
+    /// segment may hold.
+    fn queue_for(&mut self, store: &mut Store, hash: Hash, limit: Usage) -> Queue;
+
+    /// An entry has been written to `slot`.
+    fn on_insert(&mut self, store: &Store, slot: Slot, arrival: Arrival);
+
+    /// As for [`SlotPolicy::on_restore`].
+    fn on_restore(&mut self, store: &Store, slot: Slot);
+
+    /// An entry has been read, perhaps under a lock that other readers share.
+    fn on_hit(&self, store: &Store, place: Place);
+
+    /// The ring to take a victim from. Neither the segment nor that ring is empty.
+    fn victim_queue(&self, store: &Store, measure: Measure) -> Queue;
+
+    /// Decides on a ring's oldest entry.
+    ///
+    /// `last` says that the call has done its share of work, and the verdict must be to evict.
+    /// An entry kept from probation is judged again each time that main makes way for it.
+    fn judge(&mut self, store: &mut Store, hash: Hash, place: Place, last: bool) -> Verdict;
+
+    /// An entry has moved from probation to main, by a verdict or because main had room.
+    fn on_promote(&mut self, store: &Store, slot: Slot);
+
+    /// Every entry has gone, and the ghost table with them.
+    fn clear(&mut self);
+
+    /// Visits every entry once, the next victim first, as nearly as the policy can tell.
+    fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot));
+
+    /// Panics unless the policy's state agrees with the store.
+    #[cfg(any(test, fuzzing))]
+    fn check(&self, store: &Store);
+}

@@ -1,0 +1,151 @@
+//! The ghost queue, as a table of evicted keys: a row of 16-bit cells for each bucket, newest
+//! first.
+//!
+//! ```text
+//! 16                       5       4         0
+//! │ fingerprint            │ ring  │ epoch   │
+//! ```
+
+use crate::store::{Hash, Index, Queue};
+
+const CELL: usize = size_of::<u16>();
+
+/// Enough to remember about twice as many keys as the index holds.
+pub const CELLS: usize = 16;
+
+/// Half a cache line.
+pub const ROW: usize = CELLS * CELL;
+
+/// The low bits of the epoch in which the key was last used.
+const EPOCH: u16 = 0b1111;
+
+/// Set if the key was evicted from main.
+const FROM_MAIN: u16 = EPOCH + 1;
+
+/// Eleven bits, so a full row mistakes one stranger in 128 for a key that it knows.
+const FINGERPRINT: u16 = !(FROM_MAIN | EPOCH);
+
+/// A key idle for more epochs than this is not remembered. Its cell could outlast a wrap of the
+/// epoch's bits, and the key would pass for one just used.
+const MAX_IDLE: u8 = EPOCH as u8 / 2;
+
+/// What is known of a key that has come back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ghost {
+    /// The ring that evicted it.
+    pub queue: Queue,
+    /// Epochs since it was last used.
+    pub idle: u8,
+    /// How many keys its row has taken since, which is a finer clock than the epoch.
+    pub rank: usize,
+}
+
+/// Never zero, which is an empty cell.
+#[inline]
+fn fingerprint(hash: Hash) -> u16 {
+    (hash.fingerprint() & FINGERPRINT).max(FROM_MAIN << 1)
+}
+
+/// Remembers a key last used `idle` epochs before `now`, at the expense of the oldest in its row.
+#[inline]
+pub fn remember(index: &mut Index, hash: Hash, queue: Queue, idle: u8, now: u8) {
+    if idle > MAX_IDLE {
+        return;
+    }
+    let ring = if queue == Queue::Main { FROM_MAIN } else { 0 };
+    let cell = fingerprint(hash) | ring | (u16::from(now.wrapping_sub(idle)) & EPOCH);
+    let row = &mut index.ghost_row_mut(hash)[..ROW];
+    row.copy_within(..ROW - CELL, CELL);
+    row[..CELL].copy_from_slice(&cell.to_ne_bytes());
+}
+
+/// Gives what is remembered of a key in the epoch `now`, and forgets it.
+#[inline]
+pub fn recall(index: &mut Index, hash: Hash, now: u8) -> Option<Ghost> {
+    let (cells, _) = index.ghost_row_mut(hash)[..ROW].as_chunks_mut::<CELL>();
+    let wanted = fingerprint(hash);
+    // Most keys are strangers. With no early exit, this compiles to two vector compares.
+    let known = (cells.iter()).fold(false, |any, cell| any | holds(cell, wanted));
+    if known {
+        take(cells, wanted, now)
+    } else {
+        None
+    }
+}
+
+#[inline]
+fn holds(cell: &[u8; CELL], fingerprint: u16) -> bool {
+    u16::from_ne_bytes(*cell) & FINGERPRINT == fingerprint
+}
+
+/// Inlined, its search would be merged with the vector one, and strangers would pay for both.
+#[inline(never)]
+fn take(cells: &mut [[u8; CELL]], wanted: u16, now: u8) -> Option<Ghost> {
+    let rank = cells.iter().position(|cell| holds(cell, wanted))?;
+    let cell = u16::from_ne_bytes(std::mem::take(&mut cells[rank]));
+    Some(Ghost {
+        queue: match cell & FROM_MAIN {
+            0 => Queue::Probation,
+            _ => Queue::Main,
+        },
+        idle: (u16::from(now).wrapping_sub(cell) & EPOCH) as u8,
+        rank,
+    })
+}
+
+/// Panics unless every cell is empty or has a fingerprint, and gives the number that have one.
+#[cfg(any(test, fuzzing))]
+pub fn check(index: &Index) -> usize {
+    let cells = (0..index.buckets()).flat_map(|bucket| index.row(bucket).as_chunks().0);
+    let used = cells.filter(|&&cell| cell != [0; CELL]);
+    used.inspect(|cell| assert!(!holds(cell, 0))).count()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::{Extras, Hasher, Pages, Region};
+
+    fn index() -> Index {
+        let extras = Extras {
+            side: 0,
+            ghosts: ROW,
+        };
+        let region = Region::map(extras.index_bytes(Index::MIN_BUCKETS), Pages::Small).unwrap();
+        Index::new(region, Index::MIN_BUCKETS, extras)
+    }
+
+    /// Hashes that share a row.
+    fn neighbours() -> impl Iterator<Item = Hash> {
+        let hashes = (0_u32..).map(|key| Hasher::new(1).hash(&key.to_le_bytes()));
+        hashes.filter(|hash| hash.bucket(Index::MIN_BUCKETS) == 0)
+    }
+
+    #[test]
+    fn a_key_is_recalled_once_with_its_ring_and_its_idle_time_in_any_epoch() {
+        let (mut index, hash) = (index(), neighbours().next().unwrap());
+        for (now, queue) in (0..=u8::MAX).flat_map(|now| Queue::BOTH.map(|queue| (now, queue))) {
+            remember(&mut index, hash, queue, MAX_IDLE, now);
+            let (later, idle, rank) = (now.wrapping_add(5), MAX_IDLE + 5, 0);
+            let ghost = Ghost { queue, idle, rank };
+            assert_eq!(recall(&mut index, hash, later), Some(ghost));
+            assert_eq!(recall(&mut index, hash, later), None);
+
+            remember(&mut index, hash, queue, MAX_IDLE + 1, now);
+            assert_eq!(recall(&mut index, hash, now), None);
+        }
+    }
+
+    #[test]
+    fn a_row_ranks_its_keys_newest_first_and_drops_the_oldest() {
+        let mut index = index();
+        let hashes: Vec<_> = neighbours().take(CELLS + 1).collect();
+        for &hash in &hashes {
+            remember(&mut index, hash, Queue::Probation, 0, 0);
+        }
+        for (rank, &hash) in hashes.iter().rev().enumerate() {
+            let found = recall(&mut index, hash, 0).map(|ghost| ghost.rank);
+            assert_eq!(found, (rank < CELLS).then_some(rank));
+        }
+    }
+}

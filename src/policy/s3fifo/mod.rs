@@ -1,0 +1,29 @@
+//! S3-FIFO (Yang et al., SOSP 2023), on the rings themselves, with no links, and made adaptive.
+//!
+//! Newcomers enter probation, the paper's small queue. One that is read there moves on to main,
+//! which gives an entry another lap for each hit, up to three. The rest are evicted, and a ghost
+//! table remembers them.
+//!
+//! The rings cannot change size, so all that adapts is who gets into main. Time is counted in
+//! epochs, each as many misses as half the segment's entries. To the textbook rules this adds:
+//!
+//! 1. **A burst is one use.** Reads that come together say little about the future. So a hit in
+//!    the newest quarter of probation does not count, and main counts one hit in an epoch.
+//! 2. **A key that returns must beat main's last victim.** It enters main directly only if it was
+//!    used more recently than that victim, as in LIRS (Jiang and Zhang, SIGMETRICS 2002).
+//!    Otherwise a loop larger than the cache would push out each entry just before its turn.
+//! 3. **Main takes unread entries when that pays.** Where keys come back soon after probation
+//!    has dropped them, and main's victims do not, the admission rate lets a growing share through,
+//!    until the two rings act as one clock, close to LRU. That serves loads that favour recency,
+//!    and it drains a main ring full of entries that nobody reads.
+//! 4. **A scan shuts main.** After a run of misses with next to no sign of reuse, rules 2 and 3
+//!    admit nothing. The admission rate takes too long to sink, and the ghost table has false
+//!    matches.
+//! 5. **The first fill is free.** Until something is evicted every hit counts, and what probation
+//!    has no room for goes to main.
+
+mod admission;
+mod ghost;
+mod rules;
+
+pub use self::rules::S3Fifo;

@@ -1,0 +1,308 @@
+//! The policy itself. Its numbered rules are those of the [module](super).
+
+use super::admission::AdmissionRate;
+use super::ghost;
+use crate::policy::interface::{Arrival, Measure, QueuePolicy, Requirements, Verdict};
+use crate::store::{Extras, Hash, Place, Queue, Slot, Store, Usage};
+
+/// Probation's part of the segment, or of whichever limit binds, in percent.
+const PROBATION: usize = 10;
+
+/// A hit does not count in the newest one part in this many of probation.
+const BURST: usize = 4;
+
+/// Epochs in a segment's worth of misses. Finer ones hit no more often, and need more bits.
+const EPOCHS: usize = 2;
+
+/// The count of [`S3Fifo::misses_without_reuse`] that means a scan: under one sign of reuse in
+/// about 64 misses. The ghost table's false matches come at half that rate.
+const SCAN: u8 = 64;
+
+const HIT_BITS: u32 = 2;
+
+/// The most hits that a meta byte counts.
+const MAX_HITS: u8 = (1 << HIT_BITS) - 1;
+
+/// An entry's hits, under the low six bits of the epoch in which it was last used.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Meta(u8);
+
+impl Meta {
+    #[inline]
+    fn new(epoch: u8, hits: u8) -> Self {
+        Self(epoch << HIT_BITS | hits)
+    }
+
+    #[inline]
+    fn of(store: &Store, slot: Slot) -> Self {
+        Self(store.index().meta(slot))
+    }
+
+    #[inline]
+    fn set(self, store: &Store, slot: Slot) {
+        store.index().set_meta(slot, self.0);
+    }
+
+    #[inline]
+    fn hits(self) -> u8 {
+        self.0 & MAX_HITS
+    }
+
+    #[inline]
+    fn with_hits(self, hits: u8) -> Self {
+        Self(self.0 & !MAX_HITS | hits)
+    }
+
+    /// Epochs since the last use. A wrap makes rule 2 too strict for an epoch or two, no more.
+    #[inline]
+    fn idle(self, now: u8) -> u8 {
+        Self::new(now, MAX_HITS).0.wrapping_sub(self.0) >> HIT_BITS
+    }
+}
+
+pub struct S3Fifo {
+    /// Wraps.
+    epoch: u8,
+    /// Whether nothing has been evicted yet.
+    filling: bool,
+    /// Epochs since main's last victim was used.
+    victim_idle: u8,
+    /// Goes up with each miss, and is halved by each sign of reuse among newcomers.
+    misses_without_reuse: u8,
+    /// Misses in this epoch.
+    misses: u32,
+    admission: AdmissionRate,
+}
+
+impl Default for S3Fifo {
+    fn default() -> Self {
+        Self {
+            epoch: 0,
+            filling: true,
+            victim_idle: u8::MAX,
+            misses_without_reuse: 0,
+            misses: 0,
+            admission: AdmissionRate::default(),
+        }
+    }
+}
+
+impl S3Fifo {
+    #[inline]
+    fn count_miss(&mut self, store: &Store) {
+        let entries = store.usage().entries;
+        if self.misses as usize >= entries / EPOCHS {
+            self.begin_epoch(entries);
+        }
+        self.misses += 1;
+        self.misses_without_reuse = self.misses_without_reuse.saturating_add(1);
+        self.admission.miss();
+    }
+
+    #[cold]
+    fn begin_epoch(&mut self, entries: usize) {
+        self.epoch = self.epoch.wrapping_add(1);
+        self.victim_idle = self.victim_idle.saturating_add(1);
+        self.misses = 0;
+        self.admission.scale_to(entries);
+    }
+
+    #[inline]
+    fn is_scanning(&self) -> bool {
+        self.misses_without_reuse >= SCAN
+    }
+
+    /// Notes a use of the entry in `slot`, which is a hit if it is the epoch's first and `counts`.
+    #[inline]
+    fn touch(&self, store: &Store, slot: Slot, counts: impl FnOnce() -> bool) {
+        let old = Meta::of(store, slot);
+        // A hot entry's line stays clean, and so stays in every reader's cache.
+        if old.idle(self.epoch) == 0 && old.hits() > 0 {
+            return;
+        }
+        let hits = (old.hits() + u8::from(counts())).min(MAX_HITS);
+        let new = Meta::new(self.epoch, hits);
+        if new != old {
+            new.set(store, slot);
+        }
+    }
+
+    /// Whether the entry at `place` came in so lately that a read of it is part of the same burst.
+    #[inline]
+    fn is_fresh(&self, store: &Store, place: Place) -> bool {
+        let ring = store.ring(Queue::Probation);
+        !self.filling
+            && store.queue_of(place.at) == Queue::Probation
+            && ring.bytes_since(place.at) <= (ring.live() + ring.dead()) / BURST
+    }
+}
+
+/// Probation's part of `whole`.
+#[inline]
+fn share_of(whole: usize) -> usize {
+    whole / (100 / PROBATION)
+}
+
+impl QueuePolicy for S3Fifo {
+    #[inline]
+    fn requirements(&self) -> Requirements {
+        Requirements {
+            extras: Extras {
+                side: 0,
+                ghosts: ghost::ROW,
+            },
+            probation: PROBATION,
+            shared_reads: true,
+            ..Requirements::default()
+        }
+    }
+
+    #[inline]
+    fn queue_for(&mut self, store: &mut Store, hash: Hash, limit: Usage) -> Queue {
+        self.count_miss(store);
+        let to_main = if self.filling {
+            let held = store.usage_of(Queue::Probation);
+            held.entries > share_of(limit.entries) || held.payload > share_of(limit.payload)
+        } else if let Some(ghost) = ghost::recall(store.index_mut(), hash, self.epoch) {
+            self.misses_without_reuse /= 2;
+            self.admission.ghost_hit(ghost);
+            ghost.idle < self.victim_idle && !self.is_scanning()
+        } else {
+            false
+        };
+        if to_main {
+            Queue::Main
+        } else {
+            Queue::Probation
+        }
+    }
+
+    #[inline]
+    fn on_insert(&mut self, store: &Store, slot: Slot, arrival: Arrival) {
+        match arrival {
+            Arrival::New => Meta::new(self.epoch, 0).set(store, slot),
+            Arrival::Rewritten => self.touch(store, slot, || true),
+        }
+    }
+
+    /// A hit takes it on from probation to main, so that the two rings act as one queue.
+    #[inline]
+    fn on_restore(&mut self, store: &Store, slot: Slot) {
+        if store.queue_of(store.place(slot).at) == Queue::Probation {
+            Meta::new(self.epoch, 1).set(store, slot);
+        }
+    }
+
+    #[inline]
+    fn on_hit(&self, store: &Store, place: Place) {
+        self.touch(store, place.slot, || !self.is_fresh(store, place));
+    }
+
+    #[inline]
+    fn victim_queue(&self, store: &Store, measure: Measure) -> Queue {
+        let [probation, main] = Queue::BOTH.map(|queue| store.usage_of(queue));
+        let share = share_of(measure.of(store.usage()));
+        let over = probation.entries > 0 && measure.of(probation) >= share;
+        if over || main.entries == 0 {
+            Queue::Probation
+        } else {
+            Queue::Main
+        }
+    }
+
+    #[inline]
+    fn judge(&mut self, store: &mut Store, hash: Hash, place: Place, last: bool) -> Verdict {
+        let (queue, meta) = (store.queue_of(place.at), Meta::of(store, place.slot));
+        let idle = meta.idle(self.epoch);
+        match queue {
+            Queue::Probation => {
+                let admitted = self.admission.is_due() && !self.is_scanning();
+                if (meta.hits() > 0 || admitted) && !last {
+                    // It may be judged again, so the counting waits until it is promoted.
+                    return Verdict::Keep;
+                }
+                self.admission.advance();
+            }
+            Queue::Main => {
+                if meta.hits() > 0 && !last {
+                    meta.with_hits(meta.hits() - 1).set(store, place.slot);
+                    return Verdict::Keep;
+                }
+                self.victim_idle = idle;
+            }
+        }
+        self.filling = false;
+        ghost::remember(store.index_mut(), hash, queue, idle, self.epoch);
+        Verdict::Evict
+    }
+
+    #[inline]
+    fn on_promote(&mut self, store: &Store, slot: Slot) {
+        let meta = Meta::of(store, slot);
+        if meta.hits() == 0 {
+            return self.admission.advance();
+        }
+        self.misses_without_reuse /= 2;
+        // Its hits have paid for its place, unless places are still free.
+        if !self.filling {
+            meta.with_hits(0).set(store, slot);
+        }
+    }
+
+    fn clear(&mut self) {
+        *self = Self::default();
+    }
+
+    /// Each meta byte is read once, since readers that share the lock may change it meanwhile.
+    fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {
+        let mut by_hits: [Vec<Slot>; MAX_HITS as usize] = Default::default();
+        for (at, _) in Queue::BOTH.into_iter().flat_map(|q| store.records(q)) {
+            let slot = store.identify(at).1.slot;
+            match Meta::of(store, slot).hits() {
+                0 => visit(slot),
+                hits => by_hits[usize::from(hits) - 1].push(slot),
+            }
+        }
+        by_hits.into_iter().flatten().for_each(visit);
+    }
+
+    #[cfg(any(test, fuzzing))]
+    fn check(&self, store: &Store) {
+        self.admission.check();
+        let ghosts = ghost::check(store.index());
+        if self.filling {
+            assert_eq!(ghosts, 0, "a ghost before the first eviction");
+            assert_eq!(
+                self.victim_idle,
+                u8::MAX,
+                "a victim before the first eviction"
+            );
+        }
+        assert!(
+            self.misses > 0 || store.usage().entries == 0,
+            "an entry without a miss"
+        );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::{Hasher, Index, Layout, Pages, Region};
+
+    #[test]
+    #[should_panic(expected = "a ghost before the first eviction")]
+    fn the_check_notices_a_ghost_that_a_clear_left_behind() {
+        let policy = S3Fifo::default();
+        let layout = Layout {
+            len: 4 << 10,
+            probation: 400,
+            buckets: Index::MIN_BUCKETS,
+            extras: policy.requirements().extras,
+        };
+        let (region, hasher) = (Region::map(layout.len, Pages::Small), Hasher::new(1));
+        let mut store = Store::new(region.unwrap(), layout, hasher);
+        ghost::remember(store.index_mut(), hasher.hash(b"key"), Queue::Main, 0, 0);
+        policy.check(&store);
+    }
+}

@@ -1,0 +1,85 @@
+//! Reclaiming the space of dead records, without consulting the policy.
+//!
+//! Main's tail skips the dead records and copies the live ones to the head. That is how a slot
+//! policy gets all its room, since its victims die wherever they lie.
+
+use super::context::{Context, RemovalCause};
+use super::queues::{HEADROOM, surplus};
+use super::shape::Shape;
+use super::state::Segment;
+use crate::store::{Offset, Queue};
+
+impl Segment {
+    /// Whether a slot policy must evict before `len` more bytes are live.
+    #[inline]
+    pub(super) fn is_short_of_slack(&self, len: usize) -> bool {
+        let main = self.store.ring(Queue::Main);
+        main.live() + len > Shape::usable(self.policy.requirements(), main.capacity())
+    }
+
+    /// Claims `len` bytes that main has free or dead, without consulting the policy.
+    #[inline]
+    pub(super) fn allocate_from_slack(&mut self, len: usize, cx: &mut Context) -> Offset {
+        self.store.refill(len).unwrap_or_else(|| {
+            while !self.store.ring(Queue::Main).fits(len) {
+                self.recycle(cx);
+            }
+            self.store.push(Queue::Main, len)
+        })
+    }
+
+    /// Whether a record of `len` can be written with no tail advancing, now or in cleaning.
+    pub(super) fn has_headroom(&self, len: usize) -> bool {
+        let clear = |queue| {
+            let ring = self.store.ring(queue);
+            ring.capacity() == 0 || ring.fits(len + ring.capacity() / HEADROOM)
+        };
+        Queue::BOTH.into_iter().all(clear) && !self.is_short_of_slack(len)
+    }
+
+    /// Reclaims dead space ahead of need, in proportion to the `len` bytes just written or freed,
+    /// so that no insert has to move a long run of live records.
+    #[inline]
+    pub(super) fn clean(&mut self, len: usize, cx: &mut Context) {
+        if self.wants_cleaning() {
+            self.clean_for(len.saturating_mul(HEADROOM), cx);
+        }
+    }
+
+    #[inline]
+    fn wants_cleaning(&self) -> bool {
+        let main = self.store.ring(Queue::Main);
+        let headroom = main.capacity() / HEADROOM;
+        main.dead() > 2 * headroom
+            && main.gap() < headroom
+            && (!self.policy.requirements().has_queues() || surplus(&self.store) > 0)
+    }
+
+    #[inline(never)]
+    fn clean_for(&mut self, mut budget: usize, cx: &mut Context) {
+        // Without the time it might copy an expired record.
+        if self.lacks_time(cx.now) {
+            return;
+        }
+        while budget > 0 && self.wants_cleaning() {
+            budget = budget.saturating_sub(self.recycle(cx));
+        }
+        self.store.prefetch_next_victim(Queue::Main);
+    }
+
+    /// Moves main's tail past one record, keeping it if it is live, and gives its length.
+    fn recycle(&mut self, cx: &mut Context) -> usize {
+        if let Some(len) = self.store.skip_dead(Queue::Main) {
+            return len;
+        }
+        let (_, place) = self.store.identify_oldest(Queue::Main);
+        let record = self.store.record(place.at);
+        let len = record.len();
+        if record.is_expired(cx.now) {
+            self.discard(place, RemovalCause::Expired, cx);
+        } else {
+            self.store.requeue(place);
+        }
+        len
+    }
+}

@@ -1,0 +1,58 @@
+//! What a segment is told for the length of one call, and what it leaves behind for the caller.
+
+use crate::store::{Record, RecordBuffer, Time};
+
+/// Why an entry left the cache.
+///
+/// ```
+/// use ringbin::{Cache, RemovalCause};
+///
+/// let cache = Cache::builder(1 << 20)
+///     .on_removal(|_key, _value, cause| assert_eq!(cause, RemovalCause::Replaced))
+///     .build()?;
+/// cache.insert("key", "old")?;
+/// cache.insert("key", "new")?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum RemovalCause {
+    /// It made room for another, or was taken by [`evict_one`](crate::Cache::evict_one).
+    Evicted,
+    /// Its deadline had passed, whichever call then reclaimed it.
+    Expired,
+    /// It was removed by its key, by [`retain`](crate::Cache::retain) or by
+    /// [`clear`](crate::Cache::clear).
+    Removed,
+    /// Its key was written again.
+    Replaced,
+}
+
+/// The context of a call that may change a segment.
+pub struct Context<'a> {
+    /// The time, or [`Time::UNREAD`].
+    pub now: Time,
+    /// Where to copy the entries that leave, if anyone is listening.
+    pub removals: Option<&'a mut Removals>,
+}
+
+/// The call was made without the time, and needs it. Nothing has changed.
+///
+/// The clock may be the user's code, so a segment never reads it.
+#[derive(Debug)]
+pub struct NeedsClock;
+
+/// Entries that have left, in order.
+#[derive(Default)]
+pub struct Removals {
+    pub records: RecordBuffer,
+    pub causes: Vec<RemovalCause>,
+}
+
+impl Removals {
+    #[inline(never)]
+    pub fn push(&mut self, record: Record, cause: RemovalCause) {
+        self.records.push(record);
+        self.causes.push(cause);
+    }
+}

@@ -1,0 +1,121 @@
+//! Making room under a queue policy.
+//!
+//! A ring frees space only at its tail, so that is where the policy judges an entry: it is evicted,
+//! or copied to the head of main. While there is so much room that nothing need go, entries are
+//! copied without being judged.
+
+use crate::policy::{Measure, QueuePolicy, Verdict};
+use crate::store::{Place, Queue, Store, Time};
+
+/// The most second chances that the search for one victim gives, which bounds an insert's work.
+pub const CHANCES: usize = 1024;
+
+/// One part in this many of main is kept free at its head, ahead of need.
+pub const HEADROOM: usize = 64;
+
+/// Why a ring's tail is advancing.
+#[derive(Clone, Copy, Debug)]
+pub enum Goal {
+    /// An entry must go.
+    Victim,
+    /// This many bytes are wanted at the head, if possible at no entry's expense.
+    Room(usize),
+}
+
+/// A segment's rings with the policy that they are the queues of, during a call made at `now`.
+pub struct Queues<'a, P> {
+    store: &'a mut Store,
+    policy: &'a mut P,
+    now: Time,
+}
+
+impl<'a, P: QueuePolicy> Queues<'a, P> {
+    #[inline(always)]
+    pub fn new(store: &'a mut Store, policy: &'a mut P, now: Time) -> Self {
+        Self { store, policy, now }
+    }
+
+    /// The entry that the policy would lose next. The segment must not be empty.
+    #[inline]
+    pub fn next_victim(&mut self, measure: Measure) -> Place {
+        let mut chances = CHANCES;
+        loop {
+            let queue = self.policy.victim_queue(self.store, measure);
+            if let Some(victim) = self.advance_tail(queue, Goal::Victim, &mut chances) {
+                return victim;
+            }
+        }
+    }
+
+    /// Advances a ring's tail until `len` bytes fit at its head, or a victim turns up.
+    #[inline(always)]
+    pub fn victim_for(&mut self, queue: Queue, len: usize, chances: &mut usize) -> Option<Place> {
+        while !self.store.ring(queue).fits(len) {
+            if let Some(victim) = self.advance_tail(queue, Goal::Room(len), chances) {
+                return Some(victim);
+            }
+        }
+        None
+    }
+
+    /// Deals with a ring's oldest record, or gives it as a victim.
+    #[inline]
+    pub fn advance_tail(&mut self, queue: Queue, goal: Goal, chances: &mut usize) -> Option<Place> {
+        if self.store.skip_dead(queue).is_some() {
+            return None;
+        }
+        let (hash, place) = self.store.identify_oldest(queue);
+        let record = self.store.record(place.at);
+        if record.is_expired(self.now) {
+            return Some(place);
+        }
+        let len = record.len();
+        let blocked = queue == Queue::Probation && !self.store.ring(Queue::Main).fits(len);
+
+        let spared = match (goal, queue) {
+            (Goal::Victim, _) => false,
+            (Goal::Room(_), Queue::Probation) => !blocked || self.can_spare(len),
+            (Goal::Room(wanted), Queue::Main) => self.can_spare(wanted),
+        };
+        if !spared {
+            match self.policy.judge(self.store, hash, place, *chances == 0) {
+                Verdict::Evict => return Some(place),
+                Verdict::Keep => *chances -= 1,
+            }
+        }
+        if blocked {
+            return self.make_room_in_main(len, chances);
+        }
+        self.store.requeue(place);
+        if queue == Queue::Probation {
+            self.policy.on_promote(self.store, place.slot);
+        }
+        self.store.prefetch_next_victim(queue);
+        None
+    }
+
+    /// Advances main's tail until `len` bytes fit, or a victim turns up.
+    #[inline(never)]
+    fn make_room_in_main(&mut self, len: usize, chances: &mut usize) -> Option<Place> {
+        self.store.prefetch_oldest(Queue::Main);
+        self.victim_for(Queue::Main, len, chances)
+    }
+
+    /// Whether main has so much to spare that `len` bytes must be found without evicting.
+    ///
+    /// This begins later than cleaning does, by the headroom, so cleaning has made a lap by then.
+    #[inline]
+    fn can_spare(&self, len: usize) -> bool {
+        surplus(self.store) > len + self.store.ring(Queue::Main).capacity() / HEADROOM
+    }
+}
+
+/// Free and dead bytes in main beyond those that it takes to reclaim them cheaply: a sixteenth of
+/// main, and an eighth of both rings.
+#[inline]
+pub fn surplus(store: &Store) -> usize {
+    let [probation, main] = Queue::BOTH.map(|queue| store.ring(queue));
+    let (own, both) = (main.capacity(), main.capacity() + probation.capacity());
+    let in_main = (own - own / 16).saturating_sub(main.live());
+    in_main.min((both - both / 8).saturating_sub(store.live()))
+}

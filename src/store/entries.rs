@@ -1,0 +1,331 @@
+//! One segment's records and the index that finds them, kept in step.
+
+use super::arch::{LINE, prefetch};
+use super::arena::Region;
+use super::hash::{Hash, Hasher};
+use super::index::{Index, Slot};
+use super::layout::{Layout, Queue};
+use super::record::{self, NewRecord, Record};
+use super::ring::{Offset, Ring, Walk};
+use super::time::Expiry;
+use super::usage::Usage;
+
+/// Both addresses of an entry.
+#[derive(Clone, Copy, Debug)]
+pub struct Place {
+    pub slot: Slot,
+    pub at: Offset,
+}
+
+/// Lines of a record to prefetch before its length is known: enough for 128 bytes at any offset.
+const RECORD_LINES: usize = 3;
+
+/// Where a record is, or lately was: enough to prefetch it without holding its lock.
+#[derive(Clone, Copy)]
+pub struct RecordAddress(usize);
+
+impl RecordAddress {
+    #[inline]
+    pub fn prefetch(self) {
+        (0..RECORD_LINES).for_each(|line| prefetch(self.0 + line * LINE));
+    }
+}
+
+/// An entry, and where it is.
+pub type Found<'a> = (Place, Record<'a>);
+
+#[repr(C)]
+pub struct Store {
+    /// The bytes of both rings.
+    pub(super) bytes: Region,
+    pub(super) index: Index,
+    pub(super) hasher: Hasher,
+    pub(super) rings: [Ring; 2],
+    usages: [Usage; 2],
+    /// How many entries have a deadline.
+    timed: usize,
+    /// For each ring, the hash of its oldest key when that was last looked at. Only a hint.
+    pub(super) oldest_hash: [Hash; 2],
+    /// Bytes of live records copied to reclaim space or to reorder.
+    pub(super) relocated: u64,
+}
+
+impl Store {
+    /// An empty store in `region`, which must be zeroed.
+    pub fn new(mut region: Region, layout: Layout, hasher: Hasher) -> Self {
+        Self {
+            bytes: region.split_to(layout.ring_bytes()),
+            index: Index::new(region, layout.buckets, layout.extras),
+            hasher,
+            rings: Queue::BOTH.map(|queue| Ring::new(layout.span(queue))),
+            usages: Default::default(),
+            timed: 0,
+            oldest_hash: Default::default(),
+            relocated: 0,
+        }
+    }
+
+    /// Forgets every entry, and divides the same memory as `layout` says.
+    pub fn reset(&mut self, layout: Layout) {
+        let mut region = self.take_region();
+        region[layout.ring_bytes()..].fill(0);
+        *self = Self {
+            relocated: self.relocated,
+            ..Self::new(region, layout, self.hasher)
+        };
+    }
+
+    pub(super) fn take_region(&mut self) -> Region {
+        std::mem::take(&mut self.bytes).join(self.index.take_region())
+    }
+
+    pub fn layout(&self) -> Layout {
+        Layout {
+            len: self.bytes.len() + self.index.bytes(),
+            probation: self.ring(Queue::Probation).capacity(),
+            buckets: self.index.buckets(),
+            extras: self.index.extras(),
+        }
+    }
+
+    #[inline]
+    pub fn index(&self) -> &Index {
+        &self.index
+    }
+
+    /// For claiming slots, and for the policy's meta bytes, side data and ghost table.
+    #[inline]
+    pub fn index_mut(&mut self) -> &mut Index {
+        &mut self.index
+    }
+
+    #[inline]
+    pub fn ring(&self, queue: Queue) -> &Ring {
+        &self.rings[queue as usize]
+    }
+
+    #[inline]
+    pub fn queue_of(&self, at: Offset) -> Queue {
+        if at.get() < self.ring(Queue::Main).span().start {
+            Queue::Probation
+        } else {
+            Queue::Main
+        }
+    }
+
+    #[inline]
+    pub fn usage_of(&self, queue: Queue) -> Usage {
+        self.usages[queue as usize]
+    }
+
+    #[inline]
+    pub fn usage(&self) -> Usage {
+        self.usages[0] + self.usages[1]
+    }
+
+    /// Bytes in live records, headers included.
+    #[inline]
+    pub fn live(&self) -> usize {
+        self.rings[0].live() + self.rings[1].live()
+    }
+
+    #[inline]
+    pub fn has_deadlines(&self) -> bool {
+        self.timed > 0
+    }
+
+    #[cfg(test)]
+    pub fn start_relocated_at(&mut self, count: u64) {
+        self.relocated = count;
+    }
+
+    pub fn relocated(&self) -> u64 {
+        self.relocated
+    }
+
+    #[inline(always)]
+    pub fn record(&self, at: Offset) -> Record<'_> {
+        Record::read(&self.bytes[at.get()..])
+    }
+
+    #[inline]
+    pub fn place(&self, slot: Slot) -> Place {
+        let at = self.index.offset(slot);
+        Place { slot, at }
+    }
+
+    #[inline]
+    pub(super) fn record_address(&self, at: Offset) -> RecordAddress {
+        RecordAddress(self.bytes.as_ptr().addr() + at.get())
+    }
+
+    #[inline]
+    pub fn prefetch_record(&self, at: Offset) {
+        self.record_address(at).prefetch();
+    }
+
+    /// Finds `key`, expired or not.
+    #[inline(always)]
+    pub fn find(&self, hash: Hash, key: &[u8]) -> Option<Found<'_>> {
+        self.find_with(hash, key, |_| {})
+    }
+
+    /// Like [`find`](Self::find). `meanwhile` gets each slot whose record is on its way.
+    #[inline(always)]
+    pub fn find_with(&self, hash: Hash, key: &[u8], meanwhile: impl Fn(Slot)) -> Option<Found<'_>> {
+        for (slot, at) in self.index.candidates(hash) {
+            self.prefetch_record(at);
+            meanwhile(slot);
+            let record = self.record(at);
+            if record.key == key {
+                return Some((Place { slot, at }, record));
+            }
+        }
+        None
+    }
+
+    /// The hash of a live record's key.
+    #[inline]
+    pub fn hash_at(&self, at: Offset) -> Hash {
+        self.hasher.hash(self.record(at).key)
+    }
+
+    /// Works back from a live record to its hash and its slot.
+    #[inline]
+    pub fn identify(&self, at: Offset) -> (Hash, Place) {
+        let hash = self.hash_at(at);
+        let slot = self.index.slot_of(hash, at);
+        (hash, Place { slot, at })
+    }
+
+    /// Like [`identify`](Self::identify), for a ring's oldest record, which must be live.
+    #[inline(always)]
+    pub fn identify_oldest(&self, queue: Queue) -> (Hash, Place) {
+        let at = self.ring(queue).tail().expect("a ring with records");
+        let hash = self.oldest_hash[queue as usize];
+        match self.index.try_slot_of(hash, at) {
+            Some(slot) => (hash, Place { slot, at }),
+            None => self.identify(at),
+        }
+    }
+
+    /// A cursor over a ring's live records, to be driven by [`step`](Self::step).
+    pub fn walk(&self, queue: Queue) -> Walk {
+        self.ring(queue).walk()
+    }
+
+    #[inline]
+    pub fn step(&self, walk: &mut Walk) -> Option<(Offset, Record<'_>)> {
+        walk.next(&self.bytes)
+    }
+
+    /// A ring's live records, oldest first.
+    pub fn records(&self, queue: Queue) -> impl Iterator<Item = (Offset, Record<'_>)> {
+        let mut walk = self.walk(queue);
+        std::iter::from_fn(move || self.step(&mut walk))
+    }
+
+    /// Claims `len` bytes at a ring's head. They must fit, and [`fill`](Self::fill) must follow.
+    #[inline]
+    pub fn push(&mut self, queue: Queue, len: usize) -> Offset {
+        self.rings[queue as usize].push(len)
+    }
+
+    /// Like [`push`](Self::push), but in the place of main's latest dead record, if that is exact.
+    #[inline]
+    pub fn refill(&mut self, len: usize) -> Option<Offset> {
+        self.rings[Queue::Main as usize].refill(&self.bytes, len)
+    }
+
+    /// Writes `new` to claimed bytes, and points a claimed slot at it.
+    #[inline]
+    pub fn fill(&mut self, place: Place, new: &NewRecord) {
+        new.write(&mut self.bytes[place.at.get()..]);
+        self.index.set_offset(place.slot, place.at);
+        self.usages[self.queue_of(place.at) as usize] += Usage::one(new.payload());
+        self.timed += usize::from(new.is_timed());
+    }
+
+    /// Writes `new` over a record of the same length and payload.
+    #[inline]
+    pub fn overwrite(&mut self, at: Offset, new: &NewRecord) {
+        new.write(&mut self.bytes[at.get()..]);
+    }
+
+    /// Changes a record's expiry where it lies, unless that would change its length.
+    pub fn set_expiry(&mut self, at: Offset, expiry: Expiry) -> bool {
+        record::set_expiry(&mut self.bytes[at.get()..], expiry)
+    }
+
+    /// Kills a record. Its slot stays claimed.
+    #[inline]
+    pub fn release(&mut self, at: Offset) {
+        let (queue, record) = (self.queue_of(at) as usize, self.record(at));
+        let (len, payload, timed) = (record.len(), record.payload(), record.is_timed());
+        self.usages[queue] -= Usage::one(payload);
+        self.timed -= usize::from(timed);
+        self.rings[queue].release(&mut self.bytes, at, len);
+    }
+
+    /// Kills a record and frees its slot.
+    #[inline]
+    pub fn remove(&mut self, place: Place) {
+        self.release(place.at);
+        self.index.vacate(place.slot);
+    }
+
+    /// Frees a ring's oldest record if it is dead, and gives its length.
+    #[inline]
+    pub fn skip_dead(&mut self, queue: Queue) -> Option<usize> {
+        self.rings[queue as usize].skip_dead(&self.bytes)
+    }
+
+    /// The oldest entry of a ring that has one. Frees the dead records before it.
+    pub fn oldest_live(&mut self, queue: Queue) -> Place {
+        while self.skip_dead(queue).is_some() {}
+        self.identify_oldest(queue).1
+    }
+
+    /// Moves the oldest record of either ring to main's head. One from probation must fit there.
+    #[inline]
+    pub fn requeue(&mut self, Place { slot, at }: Place) {
+        let (queue, record) = (self.queue_of(at), self.record(at));
+        let (len, usage) = (record.len(), Usage::one(record.payload()));
+        let [probation, main] = &mut self.rings;
+        let to = match queue {
+            Queue::Main => main.rotate(&mut self.bytes, len),
+            Queue::Probation => {
+                let to = main.push(len);
+                self.bytes.copy_within(at.get()..at.get() + len, to.get());
+                probation.release(&mut self.bytes, at, len);
+                self.usages[Queue::Probation as usize] -= usage;
+                self.usages[Queue::Main as usize] += usage;
+                to
+            }
+        };
+        if to != at {
+            self.index.set_offset(slot, to);
+            self.relocated = self.relocated.wrapping_add(len as u64);
+        }
+    }
+
+    /// Panics unless rings, index and counts agree.
+    #[cfg(any(test, fuzzing))]
+    pub fn check(&self) {
+        let mut timed = 0;
+        for queue in Queue::BOTH {
+            assert_eq!(self.ring(queue).span(), self.layout().span(queue));
+            self.ring(queue).check(&self.bytes);
+            let mut usage = Usage::default();
+            for (at, record) in self.records(queue) {
+                let (place, _) = self.find(self.identify(at).0, record.key).unwrap();
+                assert_eq!(place.at, at, "a key is stored twice");
+                usage += Usage::one(record.payload());
+                timed += usize::from(record.is_timed());
+            }
+            assert_eq!(usage, self.usage_of(queue));
+        }
+        let slots = (0..self.index.buckets()).flat_map(|bucket| self.index.occupied(bucket));
+        assert_eq!((slots.count(), timed), (self.usage().entries, self.timed));
+    }
+}
