@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::handle::Cache;
 use super::iter::Entry;
-use super::shared::{Key, ShardState, Shared};
+use super::shared::{Key, Notifier, ShardState, Shared};
 use crate::error::InsertError;
 use crate::segment::{Context, NeedsClock};
 use crate::store::Expiry;
@@ -39,7 +39,8 @@ pub enum Update {
     Remove,
     /// Store this value. An existing entry keeps its deadline; a new one gets the default.
     Set(Bytes),
-    /// Store this value, to expire after this long.
+    /// Store this value, to expire this long after the call began. A cache that has never had a
+    /// deadline reads no clock beforehand, so its first one runs from when the closure returns.
     SetWithTtl(Bytes, Duration),
 }
 
@@ -183,22 +184,26 @@ impl Cache {
         // `f` runs once, so there is no second try: the time comes first.
         let reading = shared.first_reading().max(shared.clock.now_if_started());
         let (mut f, mut update) = (Some(f), Update::Keep);
-        let write = || {
-            shared.write(shared.segment_of(key), reading, |state, cx| {
-                let old = state.segment.find(key.hash, key.bytes, cx.now)?;
-                let old = old.map(|(_, record)| record);
-                let f = f.take().expect("one try, which has the time");
-                update = shared.id().locked(|| f(old.map(|record| record.value)));
-                let old = old.map(|record| record.expiry());
-                shared.apply(state, key, old, &update, cx)
-            })
-        };
-        // A deadline that was stored must start to run, even if the listener then panics.
-        let outcome = panic::catch_unwind(AssertUnwindSafe(write));
-        if let Update::SetWithTtl(..) = update {
-            shared.clock.start();
-        }
-        outcome.unwrap_or_else(|payload| panic::resume_unwind(payload))
+        let mut notifier = Notifier::reused(shared.listener.as_ref());
+        let segment = shared.segment_of(key);
+        let result = shared.write_unreported(segment, reading, notifier.removals(), |state, cx| {
+            let old = state.segment.find(key.hash, key.bytes, cx.now)?;
+            let old = old.map(|(_, record)| record);
+            let f = f.take().expect("one try, which has the time");
+            update = shared.id().locked(|| f(old.map(|record| record.value)));
+            let old = old.map(|record| record.expiry());
+            shared.apply(state, key, old, &update, cx)
+        });
+        // A cache's first deadline starts the clock, and must not wait for the listener to do so.
+        let started = panic::catch_unwind(AssertUnwindSafe(|| {
+            if let Update::SetWithTtl(..) = update {
+                shared.clock.start();
+            }
+        }));
+        notifier.deliver();
+        notifier.put_back();
+        started.unwrap_or_else(|payload| panic::resume_unwind(payload));
+        result
     }
 }
 

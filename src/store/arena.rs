@@ -28,6 +28,13 @@ pub enum Pages {
     Eager,
 }
 
+/// The bytes of an ordinary page.
+#[cfg(unix)]
+fn page_size() -> usize {
+    // SAFETY: it only reads a constant of the system, which every Unix has.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
 /// Exclusive ownership of a part of a mapping, used as a slice.
 pub struct Region<T = u8> {
     start: NonNull<T>,
@@ -102,19 +109,10 @@ impl Region {
     pub fn release(self) {
         #[cfg(unix)]
         if let Some(mapping) = &self.mapping {
-            /// A multiple of every page size that the processor has. No more than that, since the
-            /// ends of a region stay behind, and a default segment may be as small as 256 KiB.
-            const PAGE: usize = if cfg!(any(target_arch = "x86", target_arch = "x86_64")) {
-                4 << 10
-            } else if cfg!(target_arch = "aarch64") {
-                64 << 10
-            } else {
-                256 << 10
-            };
-
+            let page = page_size();
             let offset = self.start.addr().get() - mapping.as_ptr().addr();
-            let start = offset.next_multiple_of(PAGE);
-            let len = ((offset + self.len) / PAGE * PAGE).saturating_sub(start);
+            let start = offset.next_multiple_of(page);
+            let len = ((offset + self.len) / page * page).saturating_sub(start);
             if len > 0 {
                 let advice = memmap2::UncheckedAdvice::DontNeed;
                 // SAFETY: the range is whole pages inside this region, which is being consumed,

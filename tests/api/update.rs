@@ -79,6 +79,19 @@ fn a_caches_first_deadline_runs_from_the_update_that_sets_it() {
 }
 
 #[test]
+fn a_slow_listener_does_not_put_off_a_caches_first_deadline() {
+    for builder in builders(MIB) {
+        let clock = Clock::default();
+        let slow = clock.clone();
+        let builder = builder.on_removal(move |_, _, _| slow.set(ms(7)));
+        let cache = builder.clock(clock.source()).build().unwrap();
+        cache.insert("key", "old").unwrap();
+        apply(&cache, Update::SetWithTtl("new".into(), ms(10)));
+        assert_eq!(cache.ttl("key"), Some(Some(ms(3))));
+    }
+}
+
+#[test]
 fn keep_leaves_the_order_and_the_idle_time_alone() {
     let clock = Clock::default();
     let lru = builder(Policy::Lru, 64 * KIB).time_to_idle(ms(10));

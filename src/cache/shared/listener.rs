@@ -77,7 +77,7 @@ impl Buffer {
             let notify = AssertUnwindSafe(|| listener(record.key, record.value, cause));
             outcome = outcome.and(panic::catch_unwind(notify));
         }
-        let light = records.allocated() > ALWAYS_KEPT.max(8 * records.used());
+        let light = records.allocated() > ALWAYS_KEPT.max(records.used().saturating_mul(8));
         self.light_uses = if light { self.light_uses + 1 } else { 0 };
         records.reset(0);
         outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
