@@ -23,7 +23,7 @@ impl Cache {
     /// ```
     pub fn get(&self, key: impl AsRef<[u8]>) -> Option<Bytes> {
         let shared = self.enter();
-        let key = shared.key_to_use(key.as_ref());
+        let key = shared.key_to_read(key.as_ref());
         shared.read(key, |value| value.map(Bytes::copy_from_slice))
     }
 
@@ -66,7 +66,7 @@ impl Cache {
     /// ```
     pub fn view<R>(&self, key: impl AsRef<[u8]>, f: impl FnOnce(&[u8]) -> R) -> Option<R> {
         let shared = self.enter();
-        let key = shared.key_to_use(key.as_ref());
+        let key = shared.key_to_read(key.as_ref());
         shared.read(key, |value| value.map(|v| shared.id().locked(|| f(v))))
     }
 

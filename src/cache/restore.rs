@@ -21,7 +21,7 @@ impl Cache {
         mut report: impl FnMut(RestoreOutcome),
     ) {
         let shared = self.enter();
-        let reading = shared.first_reading().max(shared.clock.now_if_started());
+        let reading = shared.time_if_needed().max(shared.clock.now_if_started());
         let mut batch: Vec<(Key, NewRecord)> = Vec::with_capacity(BATCH);
         loop {
             let next = records.by_ref().take(BATCH);

@@ -94,7 +94,7 @@ impl Cache {
     /// ```
     pub fn resize(&self, capacity: usize) -> Result<(), BuildError> {
         let shared = self.enter();
-        // The clock and the listener may resize too, so neither runs while that is locked out.
+        // The clock and the listener may resize too, so neither runs while its mutex is held.
         let reading = shared.clock.now_if_started();
         let mut notifier = Notifier::fresh(shared.listener.as_ref());
         {

@@ -143,7 +143,7 @@ impl Cache {
         let shared = self.enter();
         let (count, first) = (shared.shards.len(), shared.hand.load(Relaxed));
         (first..first + count).find_map(|turn| {
-            let victim = shared.write(turn % count, shared.first_reading(), |state, cx| {
+            let victim = shared.write(turn % count, shared.time_if_needed(), |state, cx| {
                 let (segment, now) = (&mut state.segment, cx.now);
                 if segment.lacks_time(now) {
                     return Err(NeedsClock);
@@ -182,7 +182,7 @@ impl Cache {
         let shared = self.enter();
         let key = shared.key_to_write(key.as_ref());
         // `f` runs once, so there is no second try: the time comes first.
-        let reading = shared.first_reading().max(shared.clock.now_if_started());
+        let reading = shared.time_if_needed().max(shared.clock.now_if_started());
         let (mut f, mut update) = (Some(f), Update::Keep);
         let mut notifier = Notifier::reused(shared.listener.as_ref());
         let segment = shared.segment_of(key);
@@ -216,7 +216,7 @@ impl Shared {
     }
 
     fn remove(&self, key: Key) -> bool {
-        let (segment, reading) = (self.segment_of(key), self.first_reading());
+        let (segment, reading) = (self.segment_of(key), self.time_if_needed());
         self.write(segment, reading, |state, cx| state.remove(key, cx))
     }
 

@@ -46,7 +46,7 @@ macro_rules! slot_policies {
     };
 }
 
-// A boxed policy adds nothing to the others' segments, and declares its size as its table. It is
+// A boxed policy adds nothing to the others' segments, and declares its size in `heap_bytes`. It is
 // aligned to a cache line, so that neighbouring segments' boxes share none.
 slot_policies! {
     Policy::Fifo => Fifo(Fifo) = Fifo::default(),
@@ -91,7 +91,7 @@ impl SlotPolicy for AnySlotPolicy {
         fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding);
         fn clear(&mut self);
         fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot));
-        fn on_miss(&mut self, store: &mut Store, hash: Hash, limit: Usage);
+        fn before_insert(&mut self, store: &mut Store, hash: Hash, limit: Usage);
         fn on_restore(&mut self, store: &mut Store, slot: Slot);
         fn on_evict(&mut self, store: &mut Store, place: Place);
         fn on_full(&mut self, store: &mut Store, measure: Measure);
@@ -126,11 +126,11 @@ impl AnyPolicy {
 
     /// Tells of an absent key that is to be stored, and gives the ring for it.
     #[inline(always)]
-    pub fn on_miss(&mut self, store: &mut Store, hash: Hash, limit: Usage) -> Queue {
+    pub fn before_insert(&mut self, store: &mut Store, hash: Hash, limit: Usage) -> Queue {
         match self {
             Self::Queues(policy) => policy.queue_for(store, hash, limit),
             Self::Slots(policy) => {
-                policy.on_miss(store, hash, limit);
+                policy.before_insert(store, hash, limit);
                 Queue::Main
             }
         }

@@ -21,7 +21,7 @@ pub const FIRST_COUNT: u64 = if cfg!(any(test, fuzzing)) {
 pub struct Requirements {
     pub extras: Extras,
     /// Bytes that it allocates once for each segment, which come out of the capacity.
-    pub table: usize,
+    pub heap_bytes: usize,
     /// The probation ring's part of the segment, in percent. A [`SlotPolicy`] has none.
     pub probation: usize,
     /// Whether readers can share a lock. A [`SlotPolicy`] that says so hears of no hits.
@@ -106,7 +106,7 @@ pub trait SlotPolicy {
     /// An absent key is to be stored, and no room has been made yet. The next insert is of that
     /// key. `limit` is the most that the segment may hold.
     #[inline]
-    fn on_miss(&mut self, _store: &mut Store, _hash: Hash, _limit: Usage) {}
+    fn before_insert(&mut self, _store: &mut Store, _hash: Hash, _limit: Usage) {}
 
     /// The entry just inserted as new comes from a snapshot, which is loaded coldest first.
     ///
@@ -156,9 +156,9 @@ pub trait QueuePolicy {
 
     /// Decides on a ring's oldest entry.
     ///
-    /// `last` says that the call has done its share of work, and the verdict must be to evict.
-    /// An entry kept from probation is judged again each time that main makes way for it.
-    fn judge(&mut self, store: &mut Store, hash: Hash, place: Place, last: bool) -> Verdict;
+    /// `must_evict` says that the call has done its share of work, and the verdict must be to
+    /// evict. An entry kept from probation is judged again each time that main makes way for it.
+    fn judge(&mut self, store: &mut Store, hash: Hash, place: Place, must_evict: bool) -> Verdict;
 
     /// An entry has moved from probation to main, by a verdict or because main had room.
     fn on_promote(&mut self, store: &Store, slot: Slot);

@@ -39,7 +39,7 @@ impl SlotPolicy for Lfu {
     fn requirements(&self) -> Requirements {
         Requirements {
             extras: List::EXTRAS,
-            table: size_of_val(&*self.lists),
+            heap_bytes: size_of_val(&*self.lists),
             ..Requirements::default()
         }
     }

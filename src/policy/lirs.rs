@@ -68,12 +68,12 @@ impl SlotPolicy for Lirs {
                 side: USED.end(),
                 ghosts: GHOSTS.row(),
             },
-            table: size_of::<Self>(),
+            heap_bytes: size_of::<Self>(),
             ..Requirements::default()
         }
     }
 
-    fn on_miss(&mut self, store: &mut Store, hash: Hash, limit: Usage) {
+    fn before_insert(&mut self, store: &mut Store, hash: Hash, limit: Usage) {
         self.tiers.limit(limit);
         self.returning = GHOSTS.recall(store.index_mut(), hash, &mut []);
     }
@@ -98,7 +98,7 @@ impl SlotPolicy for Lirs {
         self.stamp(store.index_mut(), slot);
     }
 
-    /// It joins the LIR set, or the first entries restored would hold that for good.
+    /// It joins the LIR set, or the first entries restored would never leave it.
     fn on_restore(&mut self, store: &mut Store, slot: Slot) {
         self.tiers.promote(store, slot);
     }

@@ -95,13 +95,13 @@ impl SlotPolicy for LruK {
                 side: LATEST.end() + self.kept(),
                 ghosts: self.ghosts().row() + Heap::ROW,
             },
-            table: size_of::<Self>(),
+            heap_bytes: size_of::<Self>(),
             ..Requirements::default()
         }
     }
 
     /// A past is retained for as many evictions as the segment has entries.
-    fn on_miss(&mut self, store: &mut Store, hash: Hash, _: Usage) {
+    fn before_insert(&mut self, store: &mut Store, hash: Hash, _: Usage) {
         let (ghosts, retained) = (self.ghosts(), store.usage().entries as u32);
         let stamp = ghosts.recall(store.index_mut(), hash, &mut self.returning[..ghosts.extra]);
         if stamp.is_none_or(|stamp| self.evictions.wrapping_sub(stamp) >= retained) {

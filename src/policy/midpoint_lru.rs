@@ -47,13 +47,13 @@ impl SlotPolicy for MidpointLru {
                 side: PROMOTE_AT.end(),
                 ghosts: 0,
             },
-            table: size_of::<Self>(),
+            heap_bytes: size_of::<Self>(),
             timed: !self.promote_after.is_zero(),
             ..Requirements::default()
         }
     }
 
-    fn on_miss(&mut self, _: &mut Store, _: Hash, limit: Usage) {
+    fn before_insert(&mut self, _: &mut Store, _: Hash, limit: Usage) {
         self.tiers.limit(limit);
     }
 

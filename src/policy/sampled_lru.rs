@@ -187,7 +187,7 @@ impl SlotPolicy for SampledLru {
                 side: STAMP_HIGH.end(),
                 ghosts: 0,
             },
-            table: size_of::<Self>(),
+            heap_bytes: size_of::<Self>(),
             ..Requirements::default()
         }
     }

@@ -51,12 +51,12 @@ impl SlotPolicy for TwoQueue {
                 side: List::SIDE,
                 ghosts: GHOSTS.row(),
             },
-            table: size_of::<Self>(),
+            heap_bytes: size_of::<Self>(),
             ..Requirements::default()
         }
     }
 
-    fn on_miss(&mut self, store: &mut Store, hash: Hash, _: Usage) {
+    fn before_insert(&mut self, store: &mut Store, hash: Hash, _: Usage) {
         let stamp = GHOSTS.recall(store.index_mut(), hash, &mut []);
         self.returning = stamp.is_some_and(|stamp| self.dropped.wrapping_sub(stamp) < self.window);
     }

@@ -11,7 +11,7 @@ use crate::store::{Index, Layout, Migration, NewRecord, Queue, Region, Usage};
 /// The most that an index grows at once, so that a few unusual entries cannot mislead it far.
 const MAX_GROWTH: usize = 4;
 
-/// The entries by which a move's prefetching leads its work.
+/// How many entries ahead a rebuild of the index prefetches.
 const LEAD: usize = 8;
 
 impl Segment {

@@ -33,7 +33,8 @@ impl Segment {
 
         // The policy hears of it as of any newcomer, but does not choose the ring. The entry has
         // served its probation, though that ring is room too once main is full.
-        self.policy.on_miss(&mut self.store, hash, self.limits.most);
+        self.policy
+            .before_insert(&mut self.store, hash, self.limits.most);
         let queue = if self.store.ring(Queue::Main).fits(new.len()) {
             Queue::Main
         } else {

@@ -62,7 +62,7 @@ impl Segment {
         self.store.usage().entries == 0
     }
 
-    /// Whether some entry may have expired for all that a call at `now` can tell.
+    /// Whether some entry has a deadline, and the call has not read the clock.
     #[inline]
     pub fn lacks_time(&self, now: Time) -> bool {
         self.store.has_deadlines() && now == Time::UNREAD

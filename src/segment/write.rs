@@ -112,7 +112,9 @@ impl Segment {
     ) {
         let queue = match kept {
             Some(kept) => kept.queue,
-            None => self.policy.on_miss(&mut self.store, hash, self.limits.most),
+            None => self
+                .policy
+                .before_insert(&mut self.store, hash, self.limits.most),
         };
         self.store_in(queue, hash, new, kept, cx);
     }
@@ -127,7 +129,7 @@ impl Segment {
         cx: &mut Context,
     ) -> Slot {
         let len = new.len();
-        // It would flush the others before they had had a chance.
+        // A record of over half of probation would flush the others there before they were read.
         if len > self.store.ring(Queue::Probation).capacity() / 2 {
             queue = Queue::Main;
         }

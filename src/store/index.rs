@@ -362,7 +362,7 @@ impl IndexAddress {
         }
     }
 
-    /// Starts loading the side data of a key's buckets: all of them, if they are just links.
+    /// Starts loading the side data of a key's buckets: two lines each, which hold all the links.
     #[inline]
     pub fn prefetch_side_data(self, hash: Hash, extras: Extras) {
         let side_data = self

@@ -41,9 +41,9 @@ impl Store {
         self.prefetch_record(Offset(at.0 + len as u32));
     }
 
-    /// Asks again for what [`prefetch_next_victim`](Self::prefetch_next_victim) did. Since then the
-    /// lines may have gone to another core, and the translations of their addresses will have been
-    /// forgotten.
+    /// Repeats the prefetches of [`prefetch_next_victim`](Self::prefetch_next_victim). Since then
+    /// the lines may have gone to another core, and the translations of their addresses will have
+    /// been forgotten.
     #[inline]
     pub fn prefetch_oldest(&self, queue: Queue) {
         if let Some(at) = self.ring(queue).tail() {

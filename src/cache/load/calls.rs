@@ -138,7 +138,7 @@ impl Cache {
     fn role_after_miss<'a>(&'a self, key: &'a [u8]) -> Role<'a> {
         let shared = self.enter();
         let key = shared.key(key);
-        let (segment, reading) = (shared.segment_of(key), shared.first_reading());
+        let (segment, reading) = (shared.segment_of(key), shared.time_if_needed());
         shared.write_unreported(segment, reading, None, |state, cx| {
             if let Some((_, record)) = state.segment.find(key.hash, key.bytes, cx.now)? {
                 return Ok(Role::Reader(Bytes::copy_from_slice(record.value)));
@@ -175,7 +175,7 @@ impl Leader<'_> {
         let (shared, key) = (self.cache.enter(), self.key);
         let reading = match &loaded {
             Some(loaded) if loaded.has_deadline() => shared.clock.now(),
-            _ => shared.first_reading(),
+            _ => shared.time_if_needed(),
         };
         let mut notifier = Notifier::reused(shared.listener.as_ref());
         let segment = shared.segment_of(key);

@@ -13,7 +13,7 @@ use crate::store::{Record, Time};
 impl Shared {
     /// The time to try a call with first: none, unless it is all but sure to be needed.
     #[inline]
-    pub fn first_reading(&self) -> Time {
+    pub fn time_if_needed(&self) -> Time {
         if self.always_timed {
             self.clock.now()
         } else {
@@ -26,14 +26,14 @@ impl Shared {
     pub fn reading_for(&self, ttl: Option<Duration>) -> Time {
         match ttl {
             Some(_) => self.clock.now(),
-            None => self.first_reading(),
+            None => self.time_if_needed(),
         }
     }
 
     /// Looks at an entry, and leaves no trace. `look` also gets the time, if the entry is timed.
     #[inline]
     pub fn peek<R>(&self, key: Key, look: impl FnOnce(Record, Time) -> R) -> Option<R> {
-        let mut reading = self.first_reading();
+        let mut reading = self.time_if_needed();
         loop {
             let state = self.shard(key).lock.read();
             let now = self.clock.refresh(reading);

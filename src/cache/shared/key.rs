@@ -26,7 +26,7 @@ impl Shared {
     /// Like [`key`](Self::key), and also starts loading what the policy knows of it. A read needs
     /// no ghost table, but an insert is apt to follow a miss, and here the wait is free.
     #[inline(always)]
-    pub fn key_to_use<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+    pub fn key_to_read<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         let key = self.hashed(bytes);
         self.hint(key).get().prefetch(key.hash, self.extras);
         self.prefetch_side_data(key);
@@ -64,10 +64,10 @@ impl Shared {
         }
     }
 
-    /// Like [`key_to_use`](Self::key_to_use), for a key that may be inserted.
+    /// Like [`key_to_read`](Self::key_to_read), for a key that may be inserted.
     #[inline(always)]
     pub fn key_to_write<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        let key = self.key_to_use(bytes);
+        let key = self.key_to_read(bytes);
         self.shard(key).prefetch_all();
         key
     }

@@ -132,7 +132,7 @@ impl Planner {
     }
 
     fn fixed_bytes(&self, segment_len: usize) -> usize {
-        let each = segment_len + self.bookkeeping.each_segment + self.requirements.table;
+        let each = segment_len + self.bookkeeping.each_segment + self.requirements.heap_bytes;
         (self.segments.saturating_mul(each)).saturating_add(self.bookkeeping.once)
     }
 

@@ -20,8 +20,9 @@ const SOON: usize = CELLS / 2;
 /// A miss sinks the share by one step, and this many segments' worth of misses sink all of it.
 const TURNOVERS: usize = 4;
 
-/// The weight of a ghost hit in steps, by rank. The nearer the miss, the less room would have saved
-/// it. So the share begins to rise when about one in ten of the evicted is back at once.
+/// The weight of a ghost hit in steps, by rank. Sooner returns weigh more, as less room would
+/// have kept them. So the share begins to rise when about one in ten of the evicted is back at
+/// once.
 const WEIGHTS: [u8; SOON] = [16, 12, 9, 6, 4, 2, 1, 1];
 
 #[derive(Default)]

@@ -8,7 +8,7 @@ use crate::store::{Extras, Hash, Place, Queue, Slot, Store, Usage};
 /// Probation's part of the segment, or of whichever limit binds, in percent.
 const PROBATION: usize = 10;
 
-/// A hit does not count in the newest one part in this many of probation.
+/// A hit does not count in the newest `1 / BURST` of probation.
 const BURST: usize = 4;
 
 /// Epochs in a segment's worth of misses. Finer ones hit no more often, and need more bits.
@@ -211,20 +211,20 @@ impl QueuePolicy for S3Fifo {
     }
 
     #[inline]
-    fn judge(&mut self, store: &mut Store, hash: Hash, place: Place, last: bool) -> Verdict {
+    fn judge(&mut self, store: &mut Store, hash: Hash, place: Place, must_evict: bool) -> Verdict {
         let (queue, meta) = (store.queue_of(place.at), Meta::of(store, place.slot));
         let idle = meta.idle(self.epoch);
         match queue {
             Queue::Probation => {
                 let admitted = self.admission.is_due() && !self.is_scanning();
-                if (meta.hits() > 0 || admitted) && !last {
+                if (meta.hits() > 0 || admitted) && !must_evict {
                     // It may be judged again, so the counting waits until it is promoted.
                     return Verdict::Keep;
                 }
                 self.admission.advance();
             }
             Queue::Main => {
-                if meta.hits() > 0 && !last {
+                if meta.hits() > 0 && !must_evict {
                     meta.with_hits(meta.hits() - 1).set(store, place.slot);
                     return Verdict::Keep;
                 }
