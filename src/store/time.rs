@@ -31,7 +31,7 @@ impl<C> Time<C> {
     }
 
     #[inline]
-    pub const fn as_millis(self) -> u64 {
+    pub const fn as_millis(&self) -> u64 {
         self.0
     }
 
