@@ -4,7 +4,6 @@ use std::error::Error;
 use std::{fmt, io};
 
 use crate::policy::OutOfRange;
-use crate::segment::TooLarge;
 use crate::store::{Layout, MAX_SEGMENTS};
 
 /// Half of the largest segment. No options let a cache take a larger entry.
@@ -33,12 +32,6 @@ pub enum InsertError {
     },
 }
 
-impl From<TooLarge> for InsertError {
-    fn from(TooLarge { size, max }: TooLarge) -> Self {
-        Self::TooLarge { size, max }
-    }
-}
-
 impl fmt::Display for InsertError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self::TooLarge { size, max } = self;
@@ -47,7 +40,10 @@ impl fmt::Display for InsertError {
             "an entry of {size} bytes is larger than the {max} that this cache takes; "
         )?;
         if *size <= LARGEST_ENTRY {
-            write!(f, "build it with max_entry_size({size}) or more, or ")?;
+            write!(
+                f,
+                "give it a larger capacity, or max_entry_size({size}), which may be 40% of the capacity, or "
+            )?;
         }
         write!(f, "store the value in pieces")
     }
@@ -97,8 +93,6 @@ pub(crate) enum BuildErrorKind {
     EntryAbovePayload {
         wanted: usize,
         limit: usize,
-        capacity: usize,
-        segments: usize,
     },
 }
 
@@ -177,16 +171,10 @@ impl fmt::Display for BuildError {
                  capacity{}",
                 or_fewer(*capacity, *segments)
             ),
-            BuildErrorKind::EntryAbovePayload {
-                wanted,
-                limit,
-                capacity,
-                segments,
-            } => write!(
+            BuildErrorKind::EntryAbovePayload { wanted, limit } => write!(
                 f,
-                "max_entry_size({wanted}) is more than max_payload({limit}) leaves to each of \
-                 {segments} segment(s); lower it, or raise max_payload{}",
-                or_fewer(*capacity, *segments)
+                "max_entry_size({wanted}) is more than max_payload({limit}); lower it, or raise \
+                 max_payload"
             ),
         }
     }

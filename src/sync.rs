@@ -1,5 +1,5 @@
-//! The locks and threads that loads are handed over with. Under `--cfg shuttle` the unit tests get
-//! shuttle's instead, so that it schedules the real code.
+//! The locks and threads that loads and entries are handed over with. Under `--cfg shuttle` the
+//! unit tests get shuttle's instead, so that it schedules the real code.
 
 #[cfg(not(all(test, shuttle)))]
 pub use {
@@ -45,6 +45,10 @@ mod scheduled {
 
         pub fn try_read(&self) -> Option<RwLockReadGuard<'_, T>> {
             self.0.try_read().ok()
+        }
+
+        pub fn try_write(&self) -> Option<RwLockWriteGuard<'_, T>> {
+            self.0.try_write().ok()
         }
 
         pub fn write(&self) -> RwLockWriteGuard<'_, T> {

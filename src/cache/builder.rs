@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::handle::Cache;
-use super::shared::{Lifetimes, Options, Shared, Sizing};
+use super::shared::{Lifetimes, Listener, Options, Scale, Shared, Sizing};
 use crate::error::BuildError;
 use crate::policy::Policy;
 use crate::segment::RemovalCause;
@@ -67,7 +67,8 @@ impl Builder {
                 max_entries: None,
                 max_payload: None,
                 evict_to: 1.0,
-                pages: Pages::Huge,
+                pages: Pages::Auto,
+                scale: Scale::real(),
             },
             lifetimes: Lifetimes::default(),
             hasher: Hasher::new(RandomState::new().hash_one(capacity)),
@@ -180,7 +181,7 @@ impl Builder {
         mut self,
         f: impl Fn(&[u8], &[u8], RemovalCause) + Send + Sync + 'static,
     ) -> Self {
-        self.0.listener = Some(Box::new(f));
+        self.0.listener = Some(Listener::new(Box::new(f), self.0.capacity));
         self
     }
 
@@ -258,6 +259,18 @@ impl Builder {
     #[cfg(any(test, fuzzing))]
     pub(crate) fn hash_mask(mut self, mask: u64) -> Self {
         self.0.hasher.mask = mask;
+        self
+    }
+
+    /// Shares memory among classes in segments of any size, in pages of a few lines.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn miniature(mut self, least_segment: usize, always_small: usize) -> Self {
+        let page = Some(4 * crate::store::LINE);
+        self.0.sizing.scale = Scale {
+            page,
+            least_segment,
+            always_small,
+        };
         self
     }
 

@@ -30,7 +30,7 @@ impl Cache {
         ttl: Duration,
     ) -> Result<(), InsertError> {
         let shared = self.enter();
-        shared.insert(shared.key_to_write(key.as_ref()), value.as_ref(), Some(ttl))
+        shared.write_value(shared.key_to_write(key.as_ref()), value.as_ref(), Some(ttl))
     }
 
     /// How long `key` has left if it is not used again: `None` if it is absent, and `Some(None)`
@@ -69,17 +69,19 @@ impl Cache {
         let shared = self.enter();
         let key = shared.key(key.as_ref());
         let reading = shared.reading_for(ttl);
-        shared.write(shared.segment_of(key), reading, |state, cx| {
+        shared.write(shared.shard(key), reading, |state, cx| {
             // To expire a key at once is to remove it.
             if ttl == Some(Duration::ZERO) {
                 state.flights.cancel(key.bytes);
             }
-            let segment = &mut state.segment;
-            let Some((place, _)) = segment.find(key.hash, key.bytes, cx.now)? else {
-                return Ok(false);
-            };
-            segment.set_deadline(key.hash, place, cx.now.after_any(ttl), cx);
-            Ok(true)
+            let found = shared.change(state, key, |segment| {
+                let found = segment
+                    .find(key.hash, key.bytes, cx.now)?
+                    .map(|(place, _)| place);
+                let deadline = cx.now.after_any(ttl);
+                Ok(found.map(|place| segment.set_deadline(key.hash, place, deadline, cx)))
+            });
+            Ok(found?.is_some())
         })
     }
 }

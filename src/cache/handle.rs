@@ -57,9 +57,13 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn len(&self) -> usize {
-        let shards = self.enter().shards.iter();
-        let loads = shards.map(|shard| shard.lock.read().segment.store().usage());
-        loads.map(|load| load.entries).sum()
+        let shared = self.enter();
+        let usages = shared
+            .all_shards()
+            .map(|shard| shard.lock.read().segment.store().usage());
+        let entries: usize = usages.map(|usage| usage.entries).sum();
+        // A part of the limit may pass from a segment that has been counted to one that has not.
+        entries.min(shared.planner.whole_limits().entries)
     }
 
     /// Whether [`len`](Self::len) is zero.
@@ -69,7 +73,7 @@ impl Cache {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn is_empty(&self) -> bool {
-        let mut shards = self.enter().shards.iter();
+        let mut shards = self.enter().all_shards();
         shards.all(|shard| shard.lock.read().segment.is_empty())
     }
 
@@ -106,7 +110,7 @@ impl Cache {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn max_entry_size(&self) -> usize {
-        self.enter().max_entry.load(Relaxed)
+        self.enter().max_entry()
     }
 
     /// The counts so far, summed one segment at a time.
@@ -119,12 +123,13 @@ impl Cache {
     /// ```
     pub fn stats(&self) -> Stats {
         let mut stats = Stats::default();
-        for shard in &self.enter().shards {
+        let shared = self.enter();
+        for shard in shared.all_shards() {
             let state = shard.lock.read();
             let (counts, store) = (state.segment.counts, state.segment.store());
             let add = |total: &mut u64, Wrapping(count)| *total = total.wrapping_add(count);
-            add(&mut stats.hits, Wrapping(state.reads.hits()));
-            add(&mut stats.misses, Wrapping(state.reads.misses()));
+            add(&mut stats.hits, Wrapping(shard.reads.hits()));
+            add(&mut stats.misses, Wrapping(shard.reads.misses()));
             add(&mut stats.inserts, counts.inserts);
             add(&mut stats.replacements, counts.replacements);
             add(&mut stats.removals, counts.removals);
@@ -135,17 +140,15 @@ impl Cache {
             add(&mut stats.relocated_bytes, Wrapping(store.relocated()));
             stats.entries += store.usage().entries as u64;
             stats.payload_bytes += store.usage().payload as u64;
-            stats.index_bytes += store.index().bytes() as u64;
+            if state.segment.len() > 0 {
+                stats.index_bytes += store.index().bytes() as u64;
+            }
         }
+        // As in `len`.
+        let limits = shared.planner.whole_limits();
+        stats.entries = stats.entries.min(limits.entries as u64);
+        stats.payload_bytes = stats.payload_bytes.min(limits.payload as u64);
         stats
-    }
-
-    /// Panics unless every segment's structure is sound.
-    #[cfg(any(test, fuzzing))]
-    pub(crate) fn check(&self) {
-        for shard in &self.enter().shards {
-            shard.lock.read().segment.check();
-        }
     }
 }
 

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::copy::SegmentCopy;
 use super::handle::Cache;
-use crate::store::{Record, RecordBuffer, Time};
+use crate::store::{Record, Time};
 
 /// A copy of an entry.
 ///
@@ -53,7 +54,7 @@ pub struct Iter {
     cache: Cache,
     /// The segments that have yet to be copied.
     segments: Range<usize>,
-    copy: RecordBuffer,
+    copy: SegmentCopy,
 }
 
 impl Cache {
@@ -77,15 +78,8 @@ impl Cache {
         Iter {
             segments: 0..self.segments(),
             cache: self.clone(),
-            copy: RecordBuffer::default(),
+            copy: SegmentCopy::default(),
         }
-    }
-
-    /// Replaces what is in `copy` with one segment's records, the next victim first.
-    pub(crate) fn copy_segment(&self, number: usize, copy: &mut RecordBuffer) {
-        let segment = &self.enter().shards[number].lock.read().segment;
-        copy.reset(segment.store().live());
-        segment.coldest_first(|record| copy.push(record));
     }
 }
 
@@ -95,8 +89,9 @@ impl Iterator for Iter {
     fn next(&mut self) -> Option<Entry> {
         let shared = self.cache.enter();
         loop {
-            let Some(record) = self.copy.pop() else {
-                (self.cache).copy_segment(self.segments.next()?, &mut self.copy);
+            let Some(record) = self.copy.records.pop() else {
+                let copied = (self.cache).copy_segment(self.segments.next()?, &mut self.copy);
+                copied.expect("no memory for a copy of one segment");
                 continue;
             };
             let now = record.is_timed().then(|| shared.clock.now());

@@ -3,6 +3,7 @@
 //! A call hashes its key, locks a segment, and tells the listener afterwards, all through `shared`.
 
 mod builder;
+mod copy;
 mod expiry;
 mod handle;
 mod iter;
@@ -16,7 +17,10 @@ mod sweep;
 mod write;
 
 pub use self::builder::Builder;
+pub use self::copy::{RANKS, SegmentCopy};
 pub use self::handle::Cache;
 pub use self::iter::{Entry, Iter};
 pub use self::load::{Loaded, Loader, ReadThrough};
+#[cfg(any(test, fuzzing))]
+pub use self::shared::{Class, SegmentId};
 pub use self::write::Update;

@@ -30,10 +30,10 @@ impl Cache {
                 return;
             }
             for (key, new) in batch.drain(..) {
-                let outcome = shared.write(shared.segment_of(key), reading, |state, cx| {
+                let outcome = shared.write(shared.shard(key), reading, |state, cx| {
                     let expiry = adopt(new.expiry, cx.now.after_any(shared.lifetimes.to_idle));
                     let new = NewRecord { expiry, ..new };
-                    Ok(state.segment.restore(key.hash, &new, cx))
+                    Ok(shared.restore(state, key, &new, cx))
                 });
                 report(outcome);
             }

@@ -1,12 +1,12 @@
 //! Changes to the whole cache, made a segment at a time so that traffic goes on.
 
 use std::panic::{self, AssertUnwindSafe};
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::handle::Cache;
-use super::shared::{Notifier, ShardState, Shared};
+use super::shared::{Class, Notifier, Shard, ShardState, Shared};
 use crate::error::BuildError;
 use crate::segment::Context;
+use crate::store::Record;
 
 impl Cache {
     /// Removes each entry for which `f(key, value)` is false, and reclaims the expired ones.
@@ -23,16 +23,17 @@ impl Cache {
     /// ```
     pub fn retain(&self, mut f: impl FnMut(&[u8], &[u8]) -> bool) {
         let shared = self.enter();
-        shared.sweep(|state, cx| {
-            state.flights.cancel_all();
-            let segment = &mut state.segment;
+        shared.sweep(shared.shards.iter(), |home, cx| {
+            home.flights.cancel_all();
             shared.id().locked(|| {
-                segment.retain(cx, |record| f(record.key, record.value));
+                home.segment
+                    .retain(cx, |record| f(record.key, record.value));
+                shared.retain_away(home, cx, |record| f(record.key, record.value));
             });
         });
     }
 
-    /// Removes every entry. The cache keeps its memory, and its statistics.
+    /// Removes every entry. The memory goes back to the system, and the statistics stay.
     ///
     /// ```
     /// # let cache = ringbin::Cache::new(1 << 20)?;
@@ -42,9 +43,16 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn clear(&self) {
-        self.enter().sweep(|state, cx| {
-            state.flights.cancel_all();
-            state.segment.clear(cx);
+        let shared = self.enter();
+        shared.sweep(shared.all_shards(), |state, cx| {
+            if state.id.class == Class::Small {
+                state.flights.cancel_all();
+                shared.retain_away(state, cx, |_| false);
+                state.segment.clear(cx);
+            } else if state.segment.is_empty() {
+                // Otherwise it has been written since its homes were cleared.
+                state.segment.clear(cx);
+            }
         });
     }
 
@@ -61,7 +69,8 @@ impl Cache {
     /// ```
     pub fn purge_expired(&self) -> usize {
         let mut purged = 0;
-        self.enter().sweep(|ShardState { segment, .. }, cx| {
+        let shared = self.enter();
+        shared.sweep(shared.all_shards(), |ShardState { segment, .. }, cx| {
             if segment.store().has_deadlines() {
                 purged += segment.retain(cx, |_| true);
             }
@@ -95,37 +104,43 @@ impl Cache {
     pub fn resize(&self, capacity: usize) -> Result<(), BuildError> {
         let shared = self.enter();
         // The clock and the listener may resize too, so neither runs while its mutex is held.
-        let reading = shared.clock.now_if_started();
+        let now = shared.clock.now_if_started();
         let mut notifier = Notifier::fresh(shared.listener.as_ref());
-        {
-            let _resizing = shared.resizing.lock();
-            let mut plan = shared.planner.plan(capacity)?;
-            // Meanwhile, claim only the size that every segment takes.
-            shared.max_entry.fetch_min(plan.max_entry, Relaxed);
-            for number in 0..shared.shards.len() {
-                shared.write_unreported(number, reading, notifier.removals(), |state, cx| {
-                    let region = plan.next_region();
-                    state.segment.resize(region, plan.max_entry, cx);
-                    Ok(())
-                });
-            }
-            shared.max_entry.store(plan.max_entry, Relaxed);
-            shared.capacity.store(capacity, Relaxed);
-        }
+        let removals = notifier.removals();
+        shared.resize(capacity, &mut Context { now, removals })?;
         notifier.deliver();
         Ok(())
     }
 }
 
 impl Shared {
-    /// Runs `change` on each segment in turn, with the time, and tells the listener after each.
-    fn sweep(&self, mut change: impl FnMut(&mut ShardState, &mut Context)) {
+    /// Removes the entries of `home`'s keys in the other classes that `keep` refuses. Taken home by
+    /// home, no key can slip past by changing its class.
+    fn retain_away(
+        &self,
+        home: &ShardState,
+        cx: &mut Context,
+        mut keep: impl FnMut(Record) -> bool,
+    ) {
+        let number = home.id.number as usize;
+        for shard in self.serving(number) {
+            let stays = |record: Record| self.home_of(record.key) != number || keep(record);
+            self.with_locked(shard, |state| state.segment.retain(cx, stays));
+        }
+    }
+
+    /// Runs `change` on each of `shards` in turn, with the time, and tells the listener after each.
+    fn sweep<'a>(
+        &self,
+        shards: impl Iterator<Item = &'a Shard>,
+        mut change: impl FnMut(&mut ShardState, &mut Context),
+    ) {
         let mut notifier = Notifier::fresh(self.listener.as_ref());
-        for number in 0..self.shards.len() {
+        for shard in shards {
             let reading = self.clock.now_if_started();
             // What left before a panic has left, and the listener must still hear of it.
             let outcome =
-                self.write_unreported(number, reading, notifier.removals(), |state, cx| {
+                self.write_unreported(shard, reading, notifier.removals(), |state, cx| {
                     Ok(panic::catch_unwind(AssertUnwindSafe(|| change(state, cx))))
                 });
             notifier.deliver();

@@ -66,7 +66,7 @@ impl Cache {
         value: impl AsRef<[u8]>,
     ) -> Result<(), InsertError> {
         let shared = self.enter();
-        shared.insert(shared.key_to_write(key.as_ref()), value.as_ref(), None)
+        shared.write_value(shared.key_to_write(key.as_ref()), value.as_ref(), None)
     }
 
     /// Stores many entries in order, faster than one by one, since their memory loads overlap.
@@ -92,7 +92,7 @@ impl Cache {
         let mut entries = entries.into_iter().fuse();
         let mut batch: [Option<(A, B)>; BATCH] = [const { None }; BATCH];
         loop {
-            let max = shared.max_entry.load(Relaxed);
+            let max = shared.max_entry();
             let mut hashed = [(Key::default(), &[][..]); BATCH];
             let mut count = 0;
             for (held, entry) in batch.iter_mut().zip(&mut entries) {
@@ -108,7 +108,7 @@ impl Cache {
                 return Ok(());
             }
             for &(key, value) in &hashed[..count] {
-                shared.insert(key, value, None)?;
+                shared.write_value(key, value, None)?;
             }
         }
     }
@@ -124,7 +124,10 @@ impl Cache {
     /// ```
     pub fn remove(&self, key: impl AsRef<[u8]>) -> bool {
         let shared = self.enter();
-        shared.remove(shared.key(key.as_ref()))
+        let (key, reading) = (shared.key(key.as_ref()), shared.time_if_needed());
+        shared.write(shared.shard(key), reading, |home, cx| {
+            shared.remove(home, key, cx)
+        })
     }
 
     /// Evicts the policy's next victim, and gives it. `None` means that the cache is empty.
@@ -141,16 +144,17 @@ impl Cache {
     /// ```
     pub fn evict_one(&self) -> Option<Entry> {
         let shared = self.enter();
-        let (count, first) = (shared.shards.len(), shared.hand.load(Relaxed));
-        (first..first + count).find_map(|turn| {
-            let victim = shared.write(turn % count, shared.time_if_needed(), |state, cx| {
+        let (shards, first) = (shared.all_shards().enumerate(), shared.hand.load(Relaxed));
+        let mut turns = shards.clone().skip(first).chain(shards.take(first));
+        turns.find_map(|(turn, shard)| {
+            let victim = shared.write(shard, shared.time_if_needed(), |state, cx| {
                 let (segment, now) = (&mut state.segment, cx.now);
                 if segment.lacks_time(now) {
                     return Err(NeedsClock);
                 }
                 Ok(segment.evict_one(cx, |record| Entry::new(record, now)))
             })?;
-            shared.hand.store((turn + 1) % count, Relaxed);
+            shared.hand.store(turn + 1, Relaxed);
             Some(victim)
         })
     }
@@ -185,13 +189,13 @@ impl Cache {
         let reading = shared.time_if_needed().max(shared.clock.now_if_started());
         let (mut f, mut update) = (Some(f), Update::Keep);
         let mut notifier = Notifier::reused(shared.listener.as_ref());
-        let segment = shared.segment_of(key);
-        let result = shared.write_unreported(segment, reading, notifier.removals(), |state, cx| {
-            let old = state.segment.find(key.hash, key.bytes, cx.now)?;
-            let old = old.map(|(_, record)| record);
+        let home = shared.shard(key);
+        let result = shared.write_unreported(home, reading, notifier.removals(), |state, cx| {
             let f = f.take().expect("one try, which has the time");
-            update = shared.id().locked(|| f(old.map(|record| record.value)));
-            let old = old.map(|record| record.expiry());
+            let old = shared.find(state, key, cx.now, |old| {
+                update = shared.id().locked(|| f(old.map(|record| record.value)));
+                old.map(|record| record.expiry())
+            })?;
             shared.apply(state, key, old, &update, cx)
         });
         // A cache's first deadline starts the clock, and must not wait for the listener to do so.
@@ -208,16 +212,16 @@ impl Cache {
 }
 
 impl Shared {
-    pub fn insert(&self, key: Key, value: &[u8], ttl: Option<Duration>) -> Result<(), InsertError> {
+    pub fn write_value(
+        &self,
+        key: Key,
+        value: &[u8],
+        ttl: Option<Duration>,
+    ) -> Result<(), InsertError> {
         let reading = self.reading_for(ttl);
-        self.write(self.segment_of(key), reading, |state, cx| {
-            state.insert(key, value, self.lifetimes.expiry(cx.now, ttl), cx)
+        self.write(self.shard(key), reading, |state, cx| {
+            self.insert(state, key, value, self.lifetimes.expiry(cx.now, ttl), cx)
         })
-    }
-
-    fn remove(&self, key: Key) -> bool {
-        let (segment, reading) = (self.segment_of(key), self.time_if_needed());
-        self.write(segment, reading, |state, cx| state.remove(key, cx))
     }
 
     /// Carries out `update` on an entry that has the `old` expiry, or is absent.
@@ -231,15 +235,15 @@ impl Shared {
     ) -> Result<Result<(), InsertError>, NeedsClock> {
         match update {
             Update::Keep => Ok(Ok(())),
-            Update::Remove => state.remove(key, cx).map(|_| Ok(())),
+            Update::Remove => self.remove(state, key, cx).map(|_| Ok(())),
             Update::Set(value) => {
                 let mut expiry = self.lifetimes.expiry(cx.now, None);
                 expiry.deadline = old.unwrap_or(expiry).deadline;
-                state.insert(key, value, expiry, cx)
+                self.insert(state, key, value, expiry, cx)
             }
             Update::SetWithTtl(value, ttl) => {
                 let expiry = self.lifetimes.expiry(cx.now, Some(*ttl));
-                state.insert(key, value, expiry, cx)
+                self.insert(state, key, value, expiry, cx)
             }
         }
     }

@@ -10,6 +10,7 @@ use bytes::Bytes;
 
 use super::op::{AGES, Answer, Op, retains};
 use super::setup::{Notice, Setup};
+use crate::cache::{Class, SegmentId};
 use crate::store::{Expiry, Index, Layout, NewRecord, Time, Usage};
 use crate::{Cache, Entry, InsertError, Policy, RemovalCause, Stats, Update};
 
@@ -19,7 +20,7 @@ const NEIGHBOURHOOD: usize = 20;
 #[derive(Debug)]
 struct Held {
     value: Bytes,
-    segment: usize,
+    segment: SegmentId,
     deadline: Option<u128>,
     idle: Option<u128>,
     /// Uses, where the policy counts them, then the turn of the last use that it heeds.
@@ -52,18 +53,14 @@ impl Held {
 #[derive(Clone, Copy)]
 enum Licence<'a> {
     Nothing,
-    /// Others in this key's segment, for want of memory or while the load is above the floor.
-    MakeRoom(&'a Bytes, Usage),
+    /// Others than this key, for want of memory or of a limit, which was reached if the flag is
+    /// set.
+    MakeRoom(&'a Bytes, bool),
     /// Entries that have become too large, and others for want of memory.
     Shrink,
     /// Any segment's next victim.
     Asked,
 }
-
-const NO_FLOOR: Usage = Usage {
-    entries: usize::MAX,
-    payload: usize::MAX,
-};
 
 pub struct Reference {
     setup: Setup,
@@ -77,6 +74,10 @@ pub struct Reference {
     /// The real cache's own figures, after the present call.
     max_entry: usize,
     layouts: Vec<Layout>,
+    places: Vec<(Bytes, SegmentId)>,
+    /// Overwrites that took a key to another class, and evictions in another class than the write.
+    pub class_changes: usize,
+    pub evictions_for_others: usize,
     /// Evictions that had nothing but promise 5 to justify them.
     pub crowded_out: usize,
 }
@@ -92,6 +93,9 @@ impl Reference {
             heard: Vec::new(),
             max_entry: cache.max_entry_size(),
             layouts: cache.layouts(),
+            places: Vec::new(),
+            class_changes: 0,
+            evictions_for_others: 0,
             crowded_out: 0,
         }
     }
@@ -104,11 +108,27 @@ impl Reference {
     pub fn follow(&mut self, op: &Op, answer: &Answer, heard: Vec<Notice>, cache: &Cache) {
         self.heard = heard;
         (self.max_entry, self.layouts) = (cache.max_entry_size(), cache.layouts());
+        self.places.clear();
+        if self.is_mixed() {
+            let places = &mut self.places;
+            cache.for_each_record(|id, record| {
+                places.push((Bytes::copy_from_slice(record.key), id))
+            });
+        }
         let expected = self.perform(op, cache);
         match (answer, expected) {
-            (Answer::Entries(entries), Answer::Entries(expected)) if !self.is_exact() => {
+            (Answer::Entries(entries), Answer::Entries(expected)) if matches!(op, Op::Iter) => {
+                // A home's keys come together, and those of one segment in its order.
                 let mut entries = entries.clone();
-                entries.sort_by_key(|entry| (self.setup.segment_of(&entry.key), entry.key.clone()));
+                assert!(entries.is_sorted_by_key(|entry| self.setup.home_of(&entry.key)));
+                entries.sort_by_key(|Entry { key, .. }| {
+                    let by_key = (!self.is_exact()).then(|| key.clone());
+                    (
+                        self.setup.home_of(key),
+                        self.held.get(key).map(|held| held.segment),
+                        by_key,
+                    )
+                });
                 assert_eq!(entries, expected);
             }
             (answer, expected) => assert_eq!(*answer, expected),
@@ -144,8 +164,34 @@ impl Reference {
                 let resized = cache.capacity() == *capacity;
                 if resized {
                     self.settle(Licence::Shrink);
+                    self.follow_moves_home();
                 }
                 Answer::Flag(resized)
+            }
+        }
+    }
+
+    /// Whether the cache has built its medium and large segments.
+    fn is_mixed(&self) -> bool {
+        self.layouts.len() > self.setup.segments
+    }
+
+    /// The segment that has `key` now. Which class that is, the cache may choose.
+    fn segment_of(&self, key: &Bytes) -> SegmentId {
+        let home = SegmentId::new(Class::Small, self.setup.home_of(key));
+        let place = self.places.iter().find(|(held, _)| held == key);
+        place.map_or(home, |&(_, id)| id)
+    }
+
+    /// A cache that has become too small for classes writes each entry again in its home.
+    fn follow_moves_home(&mut self) {
+        for (key, id) in self.places.clone() {
+            let counts = u8::from(self.setup.policy == Policy::Lfu);
+            let held = self.held.get_mut(&key).expect("an entry that was stored");
+            if held.segment != id {
+                assert_eq!(id.class, Class::Small);
+                self.turn += 1;
+                (held.segment, held.rank) = (id, (held.rank.0.saturating_add(counts), self.turn));
             }
         }
     }
@@ -170,11 +216,18 @@ impl Reference {
         self.live(key).map(|held| held.value.clone())
     }
 
-    /// The live entries by segment, then in eviction order if that is exact, and else by key.
+    /// The live entries by home and segment, then in eviction order if that is exact, and else by
+    /// key.
     fn entries(&self) -> Vec<Entry> {
         let mut live: Vec<_> = self.held.iter().collect();
         live.retain(|(_, held)| held.is_live(self.now));
-        live.sort_by_key(|(_, held)| (held.segment, self.is_exact().then_some(held.rank)));
+        live.sort_by_key(|(key, held)| {
+            (
+                self.setup.home_of(key),
+                held.segment,
+                self.is_exact().then_some(held.rank),
+            )
+        });
         let entry = |(key, held): (&Bytes, &Held)| Entry {
             key: key.clone(),
             value: held.value.clone(),
@@ -217,7 +270,8 @@ impl Reference {
             self.stats.rejections += 1;
             return Err(InsertError::TooLarge { size, max });
         }
-        let segment = self.setup.segment_of(key);
+        let segment = self.segment_of(key);
+        self.class_changes += usize::from(self.live(key).is_some_and(|old| old.segment != segment));
         let held = Held {
             value: value.clone(),
             segment,
@@ -229,18 +283,35 @@ impl Reference {
         self.expect_departure(key, RemovalCause::Replaced);
         self.held.insert(key.clone(), held);
 
-        let (load, most) = (self.load(segment), self.limits(segment));
-        let floor = |load, most: usize| match load > most {
-            true => most * self.setup.evict_to / 100,
+        let (usage, most) = (self.usage(None), self.limits());
+        let victims = self
+            .heard
+            .iter()
+            .filter(|notice| notice.cause == RemovalCause::Evicted);
+        let victims: Vec<_> = victims
+            .filter_map(|notice| Some(self.held.get(&notice.key)?.segment))
+            .collect();
+        let paid_for_itself =
+            !victims.is_empty() && victims.iter().all(|&victim| victim == segment);
+        self.settle(Licence::MakeRoom(key, exceeds(usage, self.reached())));
+        assert!(!exceeds(self.usage(None), most), "a limit was passed");
+
+        // Until there are classes, a segment that passes its share of a limit evicts to its floor.
+        let (own, count) = (self.usage(Some(segment)), self.setup.segments);
+        let floor = |used, most: usize| match used > most {
+            true => most.div_ceil(count) * self.setup.evict_to / 100,
             false => most,
         };
         let floor = Usage {
-            entries: floor(load.entries, most.entries),
-            payload: floor(load.payload, most.payload),
+            entries: floor(usage.entries, most.entries),
+            payload: floor(usage.payload, most.payload),
         };
-        self.settle(Licence::MakeRoom(key, floor));
-        let load = self.load(segment);
-        assert!(load.entries <= 1 || !exceeds(load, floor), "{load:?}");
+        if count == 1 || (self.setup.evict_to < 100 && !self.is_mixed() && paid_for_itself) {
+            assert!(
+                own.entries <= 1 || !exceeds(own, floor),
+                "{own:?} is above {floor:?}"
+            );
+        }
         Ok(())
     }
 
@@ -267,7 +338,7 @@ impl Reference {
         let (present, deadline) = (self.live(key).is_some(), self.after(ttl));
         if let Some(held) = self.held.get_mut(key).filter(|_| present) {
             held.deadline = deadline;
-            self.settle(Licence::MakeRoom(key, NO_FLOOR));
+            self.settle(Licence::MakeRoom(key, false));
         }
         present
     }
@@ -321,7 +392,7 @@ impl Reference {
             .held
             .iter()
             .map(|(key, held)| key.len() + held.value.len());
-        let modest = largest.max().unwrap_or(0) <= self.layouts[0].len / 64;
+        let modest = largest.max().unwrap_or(0) <= self.layouts[0].reserved / 64;
         // Likewise the expired entries, which the cache may come upon after it has evicted.
         let mut heard = std::mem::take(&mut self.heard);
         heard.sort_by_key(|notice| notice.cause == RemovalCause::Expired);
@@ -335,33 +406,48 @@ impl Reference {
 
     fn justify_eviction(&mut self, victim: &Bytes, licence: Licence, modest: bool) {
         let (segment, size) = (self.held[victim].segment, self.held[victim].value.len());
-        let load = self.load(segment);
+        let usage = self.usage(Some(segment));
         let (spared, called_for) = match licence {
             Licence::Nothing => panic!("{victim:?} was evicted by a call that needs no room"),
-            Licence::MakeRoom(key, floor) => {
+            Licence::MakeRoom(key, at_limit) => {
                 assert_ne!(victim, key, "promise 2: a write evicted its own entry");
-                assert_eq!(segment, self.setup.segment_of(key));
-                (Some(key), exceeds(load, floor))
+                let own = self.segment_of(key);
+                assert!(segment == own || at_limit || self.is_mixed());
+                self.evictions_for_others += usize::from(segment.class != own.class);
+                let in_batch = self.setup.evict_to < 100 && self.is_above_floor(usage);
+                let is_reached = exceeds(self.usage(None), self.reached());
+                (Some(key), at_limit && (is_reached || in_batch))
             }
             Licence::Shrink if victim.len() + size > self.max_entry => return,
+            // It may have been evicted from its home, once it had been sent there.
+            Licence::Shrink
+                if self
+                    .layouts
+                    .iter()
+                    .skip(self.setup.segments)
+                    .all(|it| it.rings == [0, 0])
+                    && self.is_mixed() =>
+            {
+                return;
+            }
             Licence::Shrink => (None, false),
             Licence::Asked => (None, true),
         };
-        let flooded = self.setup.mask.is_some() && load.entries > NEIGHBOURHOOD;
+        let flooded = self.setup.mask.is_some() && usage.entries > NEIGHBOURHOOD;
         if flooded && !matches!(licence, Licence::Asked) {
             return;
         }
 
-        if !called_for && modest {
-            let (filled, layout) = (self.filled(segment), self.layouts[segment]);
+        if !called_for && modest && !self.is_mixed() {
+            let (filled, layout) = (self.filled(segment), self.layouts[segment.number as usize]);
             assert!(
-                filled >= layout.len / 4 * 3,
-                "promise 5: evicted with {filled} bytes filled by {load:?} in {layout:?}"
+                filled >= layout.reserved / 4 * 3,
+                "promise 5: evicted with {filled} bytes filled by {usage:?} in {layout:?}"
             );
             self.crowded_out += 1;
         }
         if self.is_exact() {
-            let rivals = self.in_segment(segment);
+            let rivals = self.in_segment(Some(segment));
             let rivals =
                 rivals.filter(|&(key, held)| Some(key) != spared && held.is_live(self.now));
             let textbook = rivals.min_by_key(|(_, held)| held.rank).map(|(key, _)| key);
@@ -369,33 +455,51 @@ impl Reference {
         }
     }
 
-    fn in_segment(&self, segment: usize) -> impl Iterator<Item = (&Bytes, &Held)> {
-        (self.held.iter()).filter(move |(_, held)| held.segment == segment)
+    /// The entries of one segment, or with `None` of all.
+    fn in_segment(&self, segment: Option<SegmentId>) -> impl Iterator<Item = (&Bytes, &Held)> {
+        (self.held.iter()).filter(move |(_, held)| segment.is_none_or(|it| held.segment == it))
     }
 
-    fn load(&self, segment: usize) -> Usage {
-        let loads = self.in_segment(segment);
-        let loads = loads.map(|(key, held)| Usage::one(key.len() + held.value.len()));
-        loads.fold(Usage::default(), |sum, load| sum + load)
+    fn usage(&self, segment: Option<SegmentId>) -> Usage {
+        let held = self.in_segment(segment);
+        let usages = held.map(|(key, held)| Usage::one(key.len() + held.value.len()));
+        usages.fold(Usage::default(), |sum, usage| sum + usage)
     }
 
-    /// The bytes of a segment's records, and of its index, but for any part that they do not need.
-    fn filled(&self, segment: usize) -> usize {
-        let records = self.in_segment(segment);
+    /// The bytes of a home's records, and of its index, but for any part that they do not need.
+    fn filled(&self, home: SegmentId) -> usize {
+        let records = self.in_segment(Some(home));
         let records: usize = records.map(|(key, held)| held.record_len(key)).sum();
-        let (layout, entries) = (self.layouts[segment], self.load(segment).entries);
+        let (layout, entries) = (
+            self.layouts[home.number as usize],
+            self.usage(Some(home)).entries,
+        );
         // An index grows by pairs of buckets, and one pair may be a quarter of a tiny segment.
         let needed = Index::buckets_for(entries);
         let buckets = layout.buckets.clamp(needed, needed + 2);
         records + layout.extras.index_bytes(buckets)
     }
 
-    fn limits(&self, segment: usize) -> Usage {
-        let count = self.setup.segments;
-        let share = |limit: usize| (limit + count - 1 - segment) / count;
+    fn limits(&self) -> Usage {
+        self.part_of_limits(|limit| limit)
+    }
+
+    /// What a cache may evict above: the limits, or 99% of any that segments share.
+    fn reached(&self) -> Usage {
+        let is_shared = self.setup.segments > 1;
+        self.part_of_limits(|limit| limit - if is_shared { limit / 100 } else { 0 })
+    }
+
+    /// Whether a segment has more than a batch of evictions leaves it. A class's share is its own.
+    fn is_above_floor(&self, usage: Usage) -> bool {
+        let floor = |limit| limit / self.setup.segments * self.setup.evict_to / 100;
+        self.is_mixed() || exceeds(usage, self.part_of_limits(floor))
+    }
+
+    fn part_of_limits(&self, part: impl Fn(usize) -> usize) -> Usage {
         Usage {
-            entries: self.setup.max_entries.map_or(usize::MAX, share),
-            payload: self.setup.max_payload.map_or(usize::MAX, share),
+            entries: self.setup.max_entries.map_or(usize::MAX, &part),
+            payload: self.setup.max_payload.map_or(usize::MAX, &part),
         }
     }
 
@@ -427,6 +531,6 @@ impl Reference {
     }
 }
 
-fn exceeds(load: Usage, bound: Usage) -> bool {
-    load.entries > bound.entries || load.payload > bound.payload
+fn exceeds(usage: Usage, bound: Usage) -> bool {
+    usage.entries > bound.entries || usage.payload > bound.payload
 }

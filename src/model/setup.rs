@@ -14,6 +14,9 @@ use crate::{Builder, Cache, Policy, RemovalCause};
 /// Hash bits to keep: none; only the segment's; only the tag's; all but the tag's; a few of each.
 const MASKS: [u64; 5] = [0, !0 << 40, 0xff << 32, !(0xff << 32), 0x0103_e000_0000];
 
+/// The smallest segment that lends memory. Runs have capacities on both sides of it.
+const LEAST_LENDER: usize = 4 << 10;
+
 /// What a listener was told.
 #[derive(Debug, PartialEq)]
 pub struct Notice {
@@ -33,6 +36,8 @@ pub struct Setup {
     pub to_live: Option<Duration>,
     pub to_idle: Option<Duration>,
     pub mask: Option<u64>,
+    /// The size up to which entries stay at home, if the cache is to have classes however tiny.
+    always_small: Option<usize>,
     seed: u64,
     origin: Duration,
     /// The clock's reading, in milliseconds after `origin`.
@@ -61,7 +66,7 @@ fn vary(mut policy: Policy, choices: &mut Choices) -> Policy {
 
 impl Setup {
     pub fn choose(policy: Policy, choices: &mut Choices) -> Self {
-        let segments = choices.pick(&[1, 1, 2, 4]);
+        let segments = choices.pick(&[1, 1, 2, 4, 8]);
         let lifetime = |c: &mut Choices| Duration::from_millis(c.within(0..=250) as u64);
         Self {
             policy: vary(policy, choices),
@@ -72,13 +77,14 @@ impl Setup {
             to_live: choices.maybe(5, lifetime),
             to_idle: choices.maybe(5, lifetime),
             mask: choices.maybe(6, |c| c.pick(&MASKS)),
+            always_small: choices.maybe(2, |c| c.pick(&[8, 60])),
             seed: choices.within(0..=255) as u64,
             origin: choices.pick(&[Duration::ZERO, Duration::new(1 << 62, 999_999)]),
             clock: Arc::default(),
         }
     }
 
-    pub fn segment_of(&self, key: &[u8]) -> usize {
+    pub fn home_of(&self, key: &[u8]) -> usize {
         let mut hasher = Hasher::new(self.seed);
         hasher.mask = self.mask.unwrap_or(u64::MAX);
         hasher.hash(key).segment(self.segments)
@@ -87,10 +93,12 @@ impl Setup {
     /// A capacity that builds, from about the least to a few hundred entries for each segment.
     pub fn choose_capacity(&self, choices: &mut Choices) -> usize {
         const STEP: usize = 256;
-        let mut capacities = (1..1_000).map(|steps| steps * STEP * self.segments);
-        let least = capacities.find(|&capacity| self.builder(capacity).build().is_ok());
+        let refused = |&steps: &usize| self.builder(steps * STEP * self.segments).build().is_err();
+        let least = (1..64).collect::<Vec<_>>().partition_point(refused) + 1;
         let most_extra = choices.pick(&[500, 4_000, 16_000]);
-        least.expect("options that some capacity suits") + choices.within(0..=most_extra)
+        let lends = self.always_small.is_some() && !choices.one_in(5);
+        let base = least * STEP + if lends { LEAST_LENDER } else { 0 };
+        base * self.segments + choices.within(0..=most_extra)
     }
 
     /// A cache, and what its listener hears if it `listens`.
@@ -121,6 +129,9 @@ impl Setup {
         let builder = with(builder, self.max_payload, Builder::max_payload);
         let builder = with(builder, self.to_live, Builder::time_to_live);
         let builder = with(builder, self.to_idle, Builder::time_to_idle);
+        let builder = with(builder, self.always_small, |builder, size| {
+            builder.miniature(LEAST_LENDER, size)
+        });
         with(builder, self.mask, Builder::hash_mask)
     }
 }

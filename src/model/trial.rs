@@ -29,11 +29,13 @@ pub enum Sight {
     ShrinkEvicted,
     Expiration,
     Rejection,
+    ClassChange,
+    EvictedForAnotherClass,
 }
 
 #[cfg(test)]
 impl Sight {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 9] = [
         Self::IndexGrew,
         Self::IndexShrank,
         Self::Relocation,
@@ -41,6 +43,8 @@ impl Sight {
         Self::ShrinkEvicted,
         Self::Expiration,
         Self::Rejection,
+        Self::ClassChange,
+        Self::EvictedForAnotherClass,
     ];
 }
 
@@ -163,9 +167,20 @@ impl Trial {
 
         let sights = sights(op, before, self.cache.stats());
         self.seen.extend(sights);
-        if self.reference.crowded_out > 0 {
-            self.seen.insert(Sight::CrowdedOut);
-        }
+        let counts = [
+            (Sight::CrowdedOut, self.reference.crowded_out),
+            (Sight::ClassChange, self.reference.class_changes),
+            (
+                Sight::EvictedForAnotherClass,
+                self.reference.evictions_for_others,
+            ),
+        ];
+        self.seen.extend(
+            counts
+                .into_iter()
+                .filter(|&(_, count)| count > 0)
+                .map(|(sight, _)| sight),
+        );
         answer
     }
 

@@ -26,6 +26,10 @@ pub struct Requirements {
     pub probation: usize,
     /// Whether readers can share a lock. A [`SlotPolicy`] that says so hears of no hits.
     pub shared_reads: bool,
+    /// Whether it keeps entries that are in use from a scan of those that are not.
+    pub resists_scans: bool,
+    /// Whether an entry's side data means something only in the segment that wrote it.
+    pub local_side_data: bool,
     /// Whether it must be told the time. Any other policy may get [`Time::UNREAD`].
     pub timed: bool,
 }
@@ -47,13 +51,23 @@ pub enum Arrival {
 }
 
 /// The limit that calls for an eviction, which is what a policy's shares are shares of.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Measure {
     Entries,
     Bytes,
 }
 
 impl Measure {
+    pub const BOTH: [Self; 2] = [Self::Entries, Self::Bytes];
+
+    #[inline]
+    pub fn of_mut(self, usage: &mut Usage) -> &mut usize {
+        match self {
+            Self::Entries => &mut usage.entries,
+            Self::Bytes => &mut usage.payload,
+        }
+    }
+
     #[inline]
     pub fn of(self, usage: Usage) -> usize {
         match self {
@@ -154,11 +168,18 @@ pub trait QueuePolicy {
     /// The ring to take a victim from. Neither the segment nor that ring is empty.
     fn victim_queue(&self, store: &Store, measure: Measure) -> Queue;
 
-    /// Decides on a ring's oldest entry.
+    /// Decides on a ring's oldest entry. `len` is its length, if it is bytes that are short.
     ///
     /// `must_evict` says that the call has done its share of work, and the verdict must be to
     /// evict. An entry kept from probation is judged again each time that main makes way for it.
-    fn judge(&mut self, store: &mut Store, hash: Hash, place: Place, must_evict: bool) -> Verdict;
+    fn judge(
+        &mut self,
+        store: &mut Store,
+        hash: Hash,
+        place: Place,
+        len: Option<usize>,
+        must_evict: bool,
+    ) -> Verdict;
 
     /// An entry has moved from probation to main, by a verdict or because main had room.
     fn on_promote(&mut self, store: &Store, slot: Slot);

@@ -40,6 +40,7 @@ impl SlotPolicy for Lfu {
         Requirements {
             extras: List::EXTRAS,
             heap_bytes: size_of_val(&*self.lists),
+            resists_scans: true,
             ..Requirements::default()
         }
     }

@@ -69,6 +69,7 @@ impl SlotPolicy for Lirs {
                 ghosts: GHOSTS.row(),
             },
             heap_bytes: size_of::<Self>(),
+            resists_scans: true,
             ..Requirements::default()
         }
     }

@@ -96,6 +96,8 @@ impl SlotPolicy for LruK {
                 ghosts: self.ghosts().row() + Heap::ROW,
             },
             heap_bytes: size_of::<Self>(),
+            resists_scans: true,
+            local_side_data: true,
             ..Requirements::default()
         }
     }

@@ -49,6 +49,7 @@ impl SlotPolicy for MidpointLru {
             },
             heap_bytes: size_of::<Self>(),
             timed: !self.promote_after.is_zero(),
+            resists_scans: true,
             ..Requirements::default()
         }
     }

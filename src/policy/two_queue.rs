@@ -52,6 +52,7 @@ impl SlotPolicy for TwoQueue {
                 ghosts: GHOSTS.row(),
             },
             heap_bytes: size_of::<Self>(),
+            resists_scans: true,
             ..Requirements::default()
         }
     }

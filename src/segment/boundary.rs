@@ -13,7 +13,11 @@ pub const URGENT_WASTE: usize = 16;
 /// One that wastes a part in this many of itself shrinks if it goes on for a lap of the rings.
 const LASTING_WASTE: usize = 8;
 
-/// What an insert must know to tell, in two compares, that the boundary can stay where it is.
+/// A segment asks for huge pages once a part in this many of it is live, or this many bytes are.
+const HUGE_PART: usize = 4;
+const HUGE_BYTES: usize = 4 << 20;
+
+/// What an insert must know to tell, in a few compares, that the boundary can stay where it is.
 #[derive(Clone, Copy, Debug)]
 pub struct Boundary {
     /// The most entries that the index may hold.
@@ -22,6 +26,8 @@ pub struct Boundary {
     pub sparse_below: usize,
     /// Bytes written since the index began to waste space.
     pub overdue: usize,
+    /// The live bytes from which huge pages would waste little, until they have been asked for.
+    pub huge_at: usize,
 }
 
 impl Boundary {
@@ -35,6 +41,7 @@ impl Boundary {
             full_at: Index::max_entries(buckets),
             sparse_below: (needed as f64 / extras.entry_bytes()) as usize,
             overdue: 0,
+            huge_at: (shape.len / HUGE_PART).min(HUGE_BYTES),
         }
     }
 }

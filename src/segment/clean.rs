@@ -57,10 +57,6 @@ impl Segment {
 
     #[inline(never)]
     fn clean_for(&mut self, mut budget: usize, cx: &mut Context) {
-        // Without the time it might copy an expired record.
-        if self.lacks_time(cx.now) {
-            return;
-        }
         while budget > 0 && self.wants_cleaning() {
             budget = budget.saturating_sub(self.recycle(cx));
         }

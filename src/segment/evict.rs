@@ -16,10 +16,20 @@ impl Segment {
     }
 
     fn evict_to_floors(&mut self, extra: Usage, cx: &mut Context) {
-        for (measure, floor) in self.limits.passed_by(self.store.usage() + extra) {
-            while !self.is_empty() && measure.of(self.store.usage() + extra) > floor {
-                self.evict_next(measure, cx);
+        let usage = self.store.usage() + extra;
+        for measure in Measure::BOTH {
+            if measure.of(usage) > measure.of(self.limits.most) {
+                let floor = self.limits.floor(measure);
+                self.evict_down_to(measure, floor.checked_sub(measure.of(extra)), cx);
             }
+        }
+    }
+
+    /// Evicts until no more than `floor` is held, or with `None` until nothing is.
+    #[inline]
+    pub fn evict_down_to(&mut self, measure: Measure, floor: Option<usize>, cx: &mut Context) {
+        while !self.is_empty() && Some(measure.of(self.store.usage())) > floor {
+            self.evict_next(measure, cx);
         }
     }
 
@@ -42,7 +52,7 @@ impl Segment {
     pub(super) fn next_victim(&mut self, measure: Measure, now: Time) -> Place {
         match &mut self.policy {
             AnyPolicy::Queues(policy) => {
-                Queues::new(&mut self.store, policy, now).next_victim(measure)
+                Queues::new(&mut self.store, policy, measure, now).next_victim()
             }
             AnyPolicy::Slots(policy) => {
                 let slot = policy.victim(&mut self.store, measure);
@@ -55,7 +65,7 @@ impl Segment {
     #[inline]
     pub(super) fn allocate(&mut self, queue: Queue, len: usize, cx: &mut Context) -> Offset {
         while let AnyPolicy::Queues(policy) = &mut self.policy {
-            let mut queues = Queues::new(&mut self.store, policy, cx.now);
+            let mut queues = Queues::new(&mut self.store, policy, Measure::Bytes, cx.now);
             match queues.victim_for(queue, len, &mut { CHANCES }) {
                 Some(victim) => self.discard(victim, RemovalCause::Evicted, cx),
                 None => return self.store.push(queue, len),

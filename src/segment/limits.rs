@@ -1,4 +1,4 @@
-//! One segment's share of the limits on entries and payload.
+//! One segment's part of the limits on entries and payload.
 
 use crate::policy::Measure;
 use crate::store::Usage;
@@ -7,36 +7,60 @@ use crate::store::Usage;
 pub struct Limits {
     /// Never exceeded. `usize::MAX` where there is no limit.
     pub most: Usage,
-    /// What an insert that would pass a limit evicts down to.
-    pub floor: Usage,
+    /// Its fair part of the cache's limits, which `most` stays near once those are reached.
+    pub share: Usage,
+    /// The part of its share that an insert which would pass a limit evicts down to.
+    pub evict_to: f64,
 }
 
 impl Limits {
-    /// Limits of `most`, with floors at `share` of them.
-    pub fn new(most: Usage, share: f64) -> Self {
-        // Nudged up, because 0.29 × 100 is a hair under 29 in binary.
-        let share = share * (1.0 + 2.0 * f64::EPSILON);
-        let floor = |limit: usize| ((limit as f64 * share) as usize).min(limit);
-        Self {
-            most,
-            floor: Usage {
-                entries: floor(most.entries),
-                payload: floor(most.payload),
-            },
-        }
-    }
-
     #[inline]
     pub fn allow(&self, usage: Usage) -> bool {
         usage.entries <= self.most.entries && usage.payload <= self.most.payload
     }
 
-    /// The limits that `usage` passes, each with its floor.
-    pub fn passed_by(self, usage: Usage) -> impl Iterator<Item = (Measure, usize)> {
-        [Measure::Entries, Measure::Bytes]
-            .into_iter()
-            .filter(move |measure| measure.of(usage) > measure.of(self.most))
-            .map(move |measure| (measure, measure.of(self.floor)))
+    /// Gives `usage` of each limit that there is to another segment.
+    pub fn pass(&mut self, usage: Usage, to: &mut Self) {
+        for measure in Measure::BOTH {
+            if measure.of(self.most) < usize::MAX {
+                *measure.of_mut(&mut self.most) -= measure.of(usage);
+                *measure.of_mut(&mut to.most) += measure.of(usage);
+            }
+        }
+    }
+
+    /// `evict_to` of `amount`.
+    #[inline]
+    pub fn batch_floor(&self, amount: usize) -> usize {
+        if self.evict_to == 1.0 {
+            return amount;
+        }
+        // Nudged up, because 0.29 × 100 is a hair under 29 in binary.
+        let part = self.evict_to * (1.0 + 2.0 * f64::EPSILON);
+        ((amount as f64 * part) as usize).min(amount)
+    }
+
+    /// What an insert that would pass a limit evicts down to.
+    #[inline]
+    pub fn floor(&self, measure: Measure) -> usize {
+        let most = measure.of(self.most);
+        match self.evict_to {
+            1.0 => most,
+            _ => self.batch_floor(measure.of(self.share)).min(most),
+        }
+    }
+
+    /// The most that an index need be built for, in a segment that has `usage` now.
+    pub fn expected(&self, usage: Usage) -> Usage {
+        // Chance may put a segment above its share while the cache as a whole has room.
+        let expect = |share: usize, used: usize| match used > share.saturating_add(1) {
+            true => used + used / 16,
+            false => share,
+        };
+        Usage {
+            entries: expect(self.share.entries, usage.entries),
+            payload: expect(self.share.payload, usage.payload),
+        }
     }
 }
 
@@ -51,8 +75,13 @@ mod tests {
                 entries,
                 payload: 0,
             };
-            let limits = Limits::new(most, percent as f64 / 100.0);
-            assert_eq!(limits.floor.entries, entries * percent / 100);
+            let (share, evict_to) = (most, percent as f64 / 100.0);
+            let limits = Limits {
+                most,
+                share,
+                evict_to,
+            };
+            assert_eq!(limits.floor(Measure::Entries), entries * percent / 100);
         }
     }
 }

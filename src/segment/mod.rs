@@ -7,6 +7,7 @@ mod clean;
 mod context;
 mod counts;
 mod evict;
+mod filter;
 mod limits;
 mod queues;
 mod remove;
@@ -17,8 +18,9 @@ mod state;
 mod write;
 
 pub use self::context::{Context, NeedsClock, RemovalCause, Removals};
+pub use self::filter::KeyFilter;
 pub use self::limits::Limits;
 pub use self::restore::RestoreOutcome;
 pub use self::shape::Shape;
 pub use self::state::Segment;
-pub use self::write::TooLarge;
+pub use self::write::PolicyState;

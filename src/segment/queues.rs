@@ -10,6 +10,9 @@ use crate::store::{Place, Queue, Store, Time};
 /// The most second chances that the search for one victim gives, which bounds an insert's work.
 pub const CHANCES: usize = 1024;
 
+/// A record uses up one more chance for each time that it is this long, which bounds the copying.
+const CHANCE_BYTES: usize = 32 << 10;
+
 /// One part in this many of main is kept free at its head, ahead of need.
 pub const HEADROOM: usize = 64;
 
@@ -26,21 +29,28 @@ pub enum Goal {
 pub struct Queues<'a, P> {
     store: &'a mut Store,
     policy: &'a mut P,
+    /// What there is too little room for.
+    measure: Measure,
     now: Time,
 }
 
 impl<'a, P: QueuePolicy> Queues<'a, P> {
     #[inline(always)]
-    pub fn new(store: &'a mut Store, policy: &'a mut P, now: Time) -> Self {
-        Self { store, policy, now }
+    pub fn new(store: &'a mut Store, policy: &'a mut P, measure: Measure, now: Time) -> Self {
+        Self {
+            store,
+            policy,
+            measure,
+            now,
+        }
     }
 
     /// The entry that the policy would lose next. The segment must not be empty.
     #[inline]
-    pub fn next_victim(&mut self, measure: Measure) -> Place {
+    pub fn next_victim(&mut self) -> Place {
         let mut chances = CHANCES;
         loop {
-            let queue = self.policy.victim_queue(self.store, measure);
+            let queue = self.policy.victim_queue(self.store, self.measure);
             if let Some(victim) = self.advance_tail(queue, Goal::Victim, &mut chances) {
                 return victim;
             }
@@ -78,9 +88,13 @@ impl<'a, P: QueuePolicy> Queues<'a, P> {
             (Goal::Room(wanted), Queue::Main) => self.can_spare(wanted),
         };
         if !spared {
-            match self.policy.judge(self.store, hash, place, *chances == 0) {
+            let weighed = (self.measure == Measure::Bytes).then_some(len);
+            match self
+                .policy
+                .judge(self.store, hash, place, weighed, *chances == 0)
+            {
                 Verdict::Evict => return Some(place),
-                Verdict::Keep => *chances -= 1,
+                Verdict::Keep => *chances = chances.saturating_sub(1 + len / CHANCE_BYTES),
             }
         }
         if blocked {

@@ -62,10 +62,11 @@ impl Segment {
         }
     }
 
-    /// Removes every entry. The index keeps its size, since the same entries tend to come back.
+    /// Removes every entry, and gives the pages back. The index keeps its size, since the same
+    /// entries tend to come back.
     pub fn clear(&mut self, cx: &mut Context) {
         // An untouched segment stays untouched.
-        if self.counts.inserts.0 != 0 || !self.is_empty() {
+        if (self.counts.inserts | self.counts.arrivals).0 != 0 || !self.is_empty() {
             self.empty(RemovalCause::Removed, self.store.layout(), cx);
         }
     }
@@ -81,6 +82,7 @@ impl Segment {
         }
         self.store.reset(layout);
         self.policy.clear();
+        self.filter.iter().for_each(|filter| filter.clear());
         self.boundary = Boundary::new(self.shape(), layout.buckets);
     }
 }

@@ -15,16 +15,10 @@ pub enum RestoreOutcome {
 }
 
 impl Segment {
-    /// Stores `new` unless its key is present, so that it outlasts the entries restored before
-    /// it. The call must have the time.
+    /// Stores `new`, which fits and has not expired, unless its key is present, so that it outlasts
+    /// the entries restored before it. The call must have the time.
     #[inline]
     pub fn restore(&mut self, hash: Hash, new: &NewRecord, cx: &mut Context) -> RestoreOutcome {
-        if new.expiry.due() <= cx.now {
-            return RestoreOutcome::Expired;
-        }
-        if new.payload() > self.max_entry {
-            return RestoreOutcome::TooLarge;
-        }
         match self.store.find(hash, new.key) {
             Some((_, old)) if !old.is_expired(cx.now) => return RestoreOutcome::Present,
             Some((expired, _)) => self.discard(expired, RemovalCause::Expired, cx),
@@ -34,7 +28,7 @@ impl Segment {
         // The policy hears of it as of any newcomer, but does not choose the ring. The entry has
         // served its probation, though that ring is room too once main is full.
         self.policy
-            .before_insert(&mut self.store, hash, self.limits.most);
+            .before_insert(&mut self.store, hash, self.limits.share);
         let queue = if self.store.ring(Queue::Main).fits(new.len()) {
             Queue::Main
         } else {

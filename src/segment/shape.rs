@@ -1,7 +1,7 @@
 //! The arithmetic of dividing a segment between its rings and its index.
 
 use crate::policy::Requirements;
-use crate::store::{Index, Layout, MAX_OVERHEAD, Queue, Usage};
+use crate::store::{Index, Layout, MAX_OVERHEAD, Usage, whole};
 
 /// A slot policy leaves one part in this many of its ring free. With less, reclaiming
 /// the holes that its victims leave would copy many records for each insert.
@@ -25,18 +25,84 @@ pub struct Sample {
 /// A segment's size, and what its policy needs of it.
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
-    /// A whole number of lines.
+    /// Its address space: a whole number of lines.
+    pub reserved: usize,
+    /// The part of that which may be resident: all but a whole number of pages, which it has lent.
+    /// A *dormant* segment has zero, and can hold nothing.
     pub len: usize,
+    pub address: usize,
+    /// The unit in which memory is lent.
+    pub page: usize,
     pub requirements: Requirements,
 }
 
 impl Shape {
+    /// A segment that lends nothing, wherever it may be.
+    pub fn whole(len: usize, requirements: Requirements) -> Self {
+        Self {
+            reserved: len,
+            len,
+            address: 0,
+            page: 1,
+            requirements,
+        }
+    }
+
+    /// The shape with the most memory that is no more than `len`: dormant, if that is too little.
+    pub fn within(self, len: usize) -> Self {
+        let lent = self
+            .reserved
+            .saturating_sub(len)
+            .next_multiple_of(self.page);
+        let len = self.reserved.saturating_sub(lent);
+        let works = lent == 0 || len >= self.least_awake();
+        Self {
+            len: if works { len } else { 0 },
+            ..self
+        }
+    }
+
+    /// The least memory with which main is sure to take any record from probation, however the
+    /// ends of the rings fall in their pages. It is more than a dormant segment keeps.
+    fn least_awake(self) -> usize {
+        let Requirements {
+            extras, probation, ..
+        } = self.requirements;
+        let edges = if probation > 0 { 4 } else { 2 } * self.page;
+        (edges + extras.index_bytes(Index::MIN_BUCKETS) + 2 * MAX_OVERHEAD) * 100
+            / (100 - 2 * probation)
+    }
+
+    /// The shape with the least memory that [can hold](Self::can_hold) an entry of `size`.
+    pub fn holding(self, size: usize) -> Self {
+        let main = self.ring_for(size);
+        let mut len = main
+            .saturating_add(self.probation_in(main))
+            .saturating_sub(self.page);
+        while len < self.reserved && !self.within(len).can_hold(size) {
+            len += self.page.max(len / 64);
+        }
+        self.within(len)
+    }
+
+    /// The memory that it may have resident. Even a dormant one keeps the pages that it shares.
+    pub fn footprint(self) -> usize {
+        let pages = || whole(self.address..self.address + self.reserved, self.page).len();
+        match self.len {
+            0 => self.reserved - pages(),
+            len => len,
+        }
+    }
+
     pub fn layout(self, buckets: usize) -> Layout {
+        let (probation, rest) = self.parts();
+        let extras = self.requirements.extras;
         Layout {
-            len: self.len,
-            probation: self.probation(),
+            reserved: self.reserved,
+            main_at: self.probation_in(self.reserved),
+            rings: [probation, rest.saturating_sub(extras.index_bytes(buckets))],
             buckets,
-            extras: self.requirements.extras,
+            extras,
         }
     }
 
@@ -46,8 +112,37 @@ impl Shape {
         self.layout(buckets.clamp(Index::MIN_BUCKETS, FIRST_BUCKETS))
     }
 
-    fn probation(self) -> usize {
-        self.len / 100 * self.requirements.probation
+    fn probation_in(self, len: usize) -> usize {
+        (len as u64 * self.requirements.probation as u64 / 100) as usize
+    }
+
+    /// The bytes of probation, and those of main and the index together. They leave holes that
+    /// contain as many whole pages as are lent.
+    fn parts(self) -> (usize, usize) {
+        let (main_at, lent) = (self.probation_in(self.reserved), self.reserved - self.len);
+        if lent == 0 {
+            return (main_at, self.reserved - main_at);
+        } else if self.len == 0 {
+            return (0, 0);
+        }
+        let unused = self.address + self.probation_in(self.len)..self.address + main_at;
+        let first = whole(unused, self.page);
+        let probation = (first.start - self.address).min(main_at);
+        // The second hole ends where the index begins, which is anywhere in a page.
+        let second = lent - first.len() + self.page;
+        (probation, (self.reserved - main_at).saturating_sub(second))
+    }
+
+    /// The size of the largest entry that main takes beside the smallest index.
+    fn largest(self) -> Option<usize> {
+        let (_, rest) = self.parts();
+        let index = self.requirements.extras.index_bytes(Index::MIN_BUCKETS);
+        Self::usable(self.requirements, rest.checked_sub(index)?).checked_sub(MAX_OVERHEAD)
+    }
+
+    /// Whether an entry of `size` fits, once every other has gone.
+    pub fn can_hold(self, size: usize) -> bool {
+        self.largest() >= Some(size)
     }
 
     /// How many bytes of a main ring of `capacity` may be live.
@@ -77,18 +172,14 @@ impl Shape {
     /// The size of the largest entry, or `None` if the segment is too small to work.
     pub fn max_entry(self) -> Option<usize> {
         self.len.checked_sub(Self::least_len(self.requirements))?;
-        let smallest = self.layout(Index::MIN_BUCKETS);
-        let usable = Self::usable(self.requirements, smallest.span(Queue::Main).len());
-        Some((usable - MAX_OVERHEAD).min(self.len / 2))
+        Some(self.largest()?.min(self.len / 2))
     }
 
     /// The most buckets that leave main able to take a record of `len`, or any from probation.
     pub fn most_buckets(self, len: usize) -> usize {
-        let rings = self.probation() + self.ring_for(len.max(self.probation()));
-        let buckets = self
-            .requirements
-            .extras
-            .buckets_in(self.len.saturating_sub(rings));
+        let (probation, rest) = self.parts();
+        let bytes = rest.saturating_sub(self.ring_for(len.max(probation)));
+        let buckets = self.requirements.extras.buckets_in(bytes);
         buckets.max(Index::MIN_BUCKETS)
     }
 
@@ -99,7 +190,8 @@ impl Shape {
         let index = self.requirements.extras.entry_bytes();
         // Reserved slots and rounding add this much, which would starve a tiny segment's ring.
         let spare = self.requirements.extras.index_bytes(Index::MIN_BUCKETS);
-        let by_bytes = (self.len - spare) as f64 / (ring + index);
+        let (probation, rest) = self.parts();
+        let by_bytes = (probation + rest).saturating_sub(spare) as f64 / (ring + index);
         let by_payload = most.payload as f64 * entries / sample.usage.payload.max(1) as f64;
         let padded = by_bytes.min(by_payload) + self.padding() as f64 / index;
         Index::buckets_for((padded as usize).min(most.entries))

@@ -1,8 +1,11 @@
 //! A segment's parts, reading it, and taking one entry out.
 
+use std::sync::Arc;
+
 use super::boundary::Boundary;
 use super::context::{Context, NeedsClock, RemovalCause};
 use super::counts::Counts;
+use super::filter::KeyFilter;
 use super::limits::Limits;
 use super::shape::Shape;
 use crate::policy::{AnyPolicy, SlotPolicy};
@@ -16,22 +19,31 @@ pub struct Segment {
     pub(super) store: Store,
     pub(super) policy: AnyPolicy,
     pub(super) boundary: Boundary,
-    pub(super) limits: Limits,
-    pub(super) max_entry: usize,
+    pub limits: Limits,
+    /// The memory that it may use, and the unit in which that changes: see [`Shape`].
+    pub(super) len: u32,
+    pub(super) page: u32,
+    pub(super) filter: Option<Arc<KeyFilter>>,
     pub counts: Counts,
 }
 
 impl Segment {
-    /// An empty segment in `region`, which is zeroed and has a [`Shape`] that holds `max_entry`.
+    /// An empty segment in `region`, which is zeroed and has room for a [`Shape`] that works.
+    ///
+    /// One with a `filter` is for keys whose home is elsewhere, and starts dormant.
     pub fn new(
         region: Region,
+        page: usize,
         policy: AnyPolicy,
         hasher: Hasher,
         limits: Limits,
-        max_entry: usize,
+        filter: Option<Arc<KeyFilter>>,
     ) -> Self {
         let shape = Shape {
-            len: region.len(),
+            reserved: region.len(),
+            len: if filter.is_some() { 0 } else { region.len() },
+            address: region.address(),
+            page,
             requirements: policy.requirements(),
         };
         let layout = shape.first_layout();
@@ -40,7 +52,9 @@ impl Segment {
             policy,
             boundary: Boundary::new(shape, layout.buckets),
             limits,
-            max_entry,
+            len: shape.len as u32,
+            page: page as u32,
+            filter,
             counts: Counts::default(),
         }
     }
@@ -50,9 +64,13 @@ impl Segment {
         &self.store
     }
 
-    pub(super) fn shape(&self) -> Shape {
+    #[inline]
+    pub fn shape(&self) -> Shape {
         Shape {
-            len: self.store.layout().len,
+            reserved: self.store.reserved(),
+            len: self.len as usize,
+            address: self.store.address(),
+            page: self.page as usize,
             requirements: self.policy.requirements(),
         }
     }
@@ -111,7 +129,7 @@ impl Segment {
     }
 
     /// Visits every entry, expired or not, the next victim first.
-    pub fn coldest_first(&self, mut visit: impl FnMut(Record)) {
+    pub fn coldest_first<'a>(&'a self, mut visit: impl FnMut(Record<'a>)) {
         let mut visit = |slot| visit(self.store.record(self.store.place(slot).at));
         self.policy.coldest_first(&self.store, &mut visit);
     }
@@ -138,6 +156,15 @@ impl Segment {
             (Some(policy), _) => policy.on_remove(&mut self.store, place.slot),
             (None, _) => {}
         }
+        self.vacate(place);
+    }
+
+    /// Frees the record and the slot of an entry that the policy has let go of.
+    #[inline]
+    pub(super) fn vacate(&mut self, place: Place) {
+        if let Some(filter) = &self.filter {
+            filter.remove(self.store.hash_at(place.at));
+        }
         self.store.remove(place);
     }
 
@@ -161,6 +188,7 @@ impl Segment {
             evictions: count,
             expirations: count,
             rejections: count,
+            arrivals: std::num::Wrapping(0),
         };
     }
 
@@ -181,7 +209,28 @@ impl Segment {
 
         let counts = self.counts;
         let gone = counts.removals + counts.evictions + counts.expirations;
-        assert_eq!((counts.inserts - gone).0, usage.entries as u64);
+        assert_eq!(
+            (counts.inserts + counts.arrivals - gone).0,
+            usage.entries as u64
+        );
+
+        let layout = self.store.layout();
+        assert_eq!(layout.rings, self.shape().layout(layout.buckets).rings);
+        let pages = layout.holes().map(|hole| {
+            let address = self.store.address();
+            crate::store::whole(address + hole.start..address + hole.end, self.page as usize).len()
+        });
+        let resident = layout.reserved - pages[0] - pages[1];
+        assert!(
+            resident <= self.shape().footprint(),
+            "more memory than it has paid for"
+        );
+        if let Some(filter) = &self.filter {
+            let records = crate::store::Queue::BOTH
+                .into_iter()
+                .flat_map(|q| self.store.records(q));
+            filter.check(records.map(|(at, _)| self.store.hash_at(at)));
+        }
     }
 }
 

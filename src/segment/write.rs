@@ -5,34 +5,23 @@ use super::state::Segment;
 use crate::policy::{AnyPolicy, Arrival, Measure, SlotPolicy};
 use crate::store::{Expiry, Hash, MAX_SIDE, NewRecord, Offset, Place, Queue, Slot, Time, Usage};
 
-/// An entry is larger than the segment takes.
-#[derive(Clone, Copy, Debug)]
-pub struct TooLarge {
-    pub size: usize,
-    pub max: usize,
-}
-
 /// What the policy knew of an entry, kept while the entry is out of the index.
-pub(super) struct PolicyState {
+pub struct PolicyState {
     queue: Queue,
     meta: u8,
     side: [u8; MAX_SIDE],
 }
 
 impl Segment {
-    /// Stores `new`, whose key has `hash`, in the place of any entry with that key.
+    /// Stores `new`, whose key has `hash`, in the place of any entry with that key. The segment
+    /// must be able to [hold](super::Shape::can_hold) it.
     #[inline]
     pub fn insert(
         &mut self,
         hash: Hash,
         new: &NewRecord,
         cx: &mut Context,
-    ) -> Result<Result<(), TooLarge>, NeedsClock> {
-        let (size, max) = (new.payload(), self.max_entry);
-        if size > max {
-            self.counts.rejections += 1;
-            return Ok(Err(TooLarge { size, max }));
-        }
+    ) -> Result<(), NeedsClock> {
         // The key's own buckets are still on their way, so this wait is free.
         self.store.prefetch_oldest(Queue::Probation);
         let old = self.store.find(hash, new.key);
@@ -51,7 +40,7 @@ impl Segment {
                 self.store_new(hash, new, None, cx);
             }
         }
-        Ok(Ok(()))
+        Ok(())
     }
 
     /// Whether writing `new` over `old` might evict, move or replace a record with a deadline.
@@ -89,16 +78,88 @@ impl Segment {
     /// Takes an entry out before making room for it, so that it cannot be its own victim.
     #[inline(never)]
     fn rewrite(&mut self, hash: Hash, old: Place, new: &NewRecord, cx: &mut Context) {
+        let kept = self.lift(old, new.len(), cx);
+        self.store_new(hash, new, Some(&kept), cx);
+    }
+
+    /// Takes an entry out that is to be stored again. A record of `len` will do its own cleaning.
+    fn lift(&mut self, old: Place, len: usize, cx: &mut Context) -> PolicyState {
         self.unlink(old.slot);
+        let kept = self.policy_state(old);
+        let freed = self.store.record(old.at).len().saturating_sub(len);
+        self.vacate(old);
+        self.clean(freed, cx);
+        kept
+    }
+
+    fn policy_state(&self, place: Place) -> PolicyState {
         let index = self.store.index();
-        let mut kept = PolicyState {
-            queue: self.store.queue_of(old.at),
-            meta: index.meta(old.slot),
+        let mut state = PolicyState {
+            queue: self.store.queue_of(place.at),
+            meta: index.meta(place.slot),
             side: [0; MAX_SIDE],
         };
-        kept.side[..index.extras().side].copy_from_slice(index.side(old.slot));
-        self.store.remove(old);
-        self.store_new(hash, new, Some(&kept), cx);
+        state.side[..index.extras().side].copy_from_slice(index.side(place.slot));
+        state
+    }
+
+    /// Moves the entries whose keys `picks` to another segment, coldest first, and with them their
+    /// part of any limit. Gives their usage.
+    pub fn hand_over(
+        &mut self,
+        to: &mut Self,
+        picks: impl Fn(&[u8]) -> bool,
+        cx: &mut Context,
+    ) -> Usage {
+        let (mut slots, before) = (Vec::new(), self.store.usage());
+        self.policy.coldest_first(&self.store, &mut |slot| {
+            if picks(self.store.record(self.store.place(slot).at).key) {
+                slots.push(slot);
+            }
+        });
+        for slot in slots {
+            let place = self.store.place(slot);
+            let record = self.store.record(place.at);
+            let (key, value, expiry) = (record.key, record.value, record.expiry());
+            let (hash, kept) = (self.store.hash_at(place.at), self.policy_state(place));
+            self.limits
+                .pass(Usage::one(record.payload()), &mut to.limits);
+            to.put_in(hash, &NewRecord { key, value, expiry }, &kept, false, cx);
+            self.unlink(place.slot);
+            self.vacate(place);
+            self.counts.arrivals -= 1;
+        }
+        let mut moved = before;
+        moved -= self.store.usage();
+        moved
+    }
+
+    /// The first half of an overwrite that may end in another segment. Gives `None` unless the key
+    /// was there and had not expired.
+    pub fn take_out(&mut self, hash: Hash, key: &[u8], cx: &mut Context) -> Option<PolicyState> {
+        let (old, record) = self.store.find(hash, key)?;
+        if record.is_expired(cx.now) {
+            self.discard(old, RemovalCause::Expired, cx);
+            return None;
+        }
+        self.counts
+            .count_removal(record, RemovalCause::Replaced, cx);
+        self.counts.arrivals -= 1;
+        Some(self.lift(old, 0, cx))
+    }
+
+    /// The second half: stores the key that was taken out, here or in another segment.
+    pub fn put_in(
+        &mut self,
+        hash: Hash,
+        new: &NewRecord,
+        kept: &PolicyState,
+        from_here: bool,
+        cx: &mut Context,
+    ) {
+        let is_valid = from_here || !self.policy.requirements().local_side_data;
+        self.counts.arrivals += 1;
+        self.store_new(hash, new, is_valid.then_some(kept), cx);
     }
 
     /// Makes room for an entry whose key is absent, and stores it.
@@ -114,7 +175,7 @@ impl Segment {
             Some(kept) => kept.queue,
             None => self
                 .policy
-                .before_insert(&mut self.store, hash, self.limits.most),
+                .before_insert(&mut self.store, hash, self.limits.share),
         };
         self.store_in(queue, hash, new, kept, cx);
     }
@@ -139,6 +200,9 @@ impl Segment {
         let at = self.allocate(queue, len, cx);
         let slot = self.claim_slot(hash, cx);
         self.store.fill(Place { slot, at }, new);
+        if let Some(filter) = &self.filter {
+            filter.add(hash);
+        }
 
         let arrival = kept.map_or(Arrival::New, |kept| {
             let index = self.store.index_mut();

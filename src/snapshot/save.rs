@@ -9,12 +9,7 @@ use super::file::{self, Replacement};
 use super::format::{Entry, MAX_RUNS};
 use super::time::{Now, wall_clock};
 use super::writer::Writer;
-use crate::cache::Cache;
-use crate::store::RecordBuffer;
-
-/// The slices that a segment's order is cut into. More would merge the segments more finely, in
-/// smaller reads.
-const RANKS: u8 = 64;
+use crate::cache::{Cache, RANKS, SegmentCopy};
 
 impl Cache {
     /// Writes the entries to a file for [`restore`](Self::restore), and gives their number.
@@ -65,45 +60,40 @@ fn write(cache: &Cache, file: &File) -> io::Result<u64> {
     let mut writer = Writer::new(file, saved_at);
     // A run is one segment, unless there are more segments than a file may have runs.
     let mut run = Vec::new();
-    run.resize_with(segments.div_ceil(MAX_RUNS), Slicer::default);
+    run.resize_with(segments.div_ceil(MAX_RUNS), SegmentCopy::default);
 
     for first in (0..segments).step_by(run.len()) {
-        for (number, slicer) in (first..).zip(&mut run) {
-            cache.copy_segment(number, &mut slicer.copy);
-            slicer.taken = 0;
+        for (number, copy) in (first..).zip(&mut run) {
+            cache.copy_segment(number, copy)?;
         }
         let now = Now::new(cache.clock().now_if_started(), saved_at);
         for rank in 0..RANKS {
-            for slicer in &mut run {
-                slicer.write_slice(rank, now, &mut writer)?;
+            for copy in &mut run {
+                write_rank(copy, rank, now, &mut writer)?;
             }
         }
     }
     writer.finish()
 }
 
-/// A copy of a segment, to be written in slices of about equal length.
-#[derive(Default)]
-struct Slicer {
-    copy: RecordBuffer,
-    taken: u64,
-}
-
-impl Slicer {
-    fn write_slice(&mut self, rank: u8, now: Now, writer: &mut Writer) -> io::Result<()> {
-        let end = self.copy.used() as u64 * u64::from(rank + 1) / u64::from(RANKS);
-        while self.taken < end {
-            let record = self.copy.pop().expect("bytes that are not yet taken");
-            self.taken += record.len() as u64;
-            if !record.is_expired(now.own) {
-                let entry = Entry {
-                    key: record.key,
-                    value: record.value,
-                    expiry: record.expiry().translate(now.own, now.wall),
-                };
-                writer.push(rank, entry)?;
-            }
+fn write_rank(
+    copy: &mut SegmentCopy,
+    rank: usize,
+    now: Now,
+    writer: &mut Writer,
+) -> io::Result<()> {
+    let mut left = copy.bytes[rank];
+    while left > 0 {
+        let record = copy.records.pop().expect("bytes that are not yet taken");
+        left -= record.len();
+        if !record.is_expired(now.own) {
+            let entry = Entry {
+                key: record.key,
+                value: record.value,
+                expiry: record.expiry().translate(now.own, now.wall),
+            };
+            writer.push(rank as u8, entry)?;
         }
-        Ok(())
     }
+    Ok(())
 }

@@ -8,38 +8,19 @@
 
 #![allow(unsafe_code)]
 
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
 use std::sync::Arc;
 use std::{io, mem, slice};
 
-use memmap2::{MmapOptions, MmapRaw};
-
 use super::bucket::Bucket;
-
-/// How the system should back a mapping.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pages {
-    /// Ordinary pages, each supplied when it is first touched.
-    Small,
-    /// Huge pages where the system has them, each supplied when it is first touched.
-    Huge,
-    /// Ordinary pages supplied at once, for scratch space that is about to be filled.
-    Eager,
-}
-
-/// The bytes of an ordinary page.
-#[cfg(unix)]
-fn page_size() -> usize {
-    // SAFETY: it only reads a constant of the system, which every Unix has.
-    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
-}
+use super::mapping::{Mapping, Pages};
 
 /// Exclusive ownership of a part of a mapping, used as a slice.
 pub struct Region<T = u8> {
     start: NonNull<T>,
     len: usize,
-    mapping: Option<Arc<MmapRaw>>,
+    mapping: Option<Arc<Mapping>>,
 }
 
 // SAFETY: a region owns its elements as a `Box<[T]>` would (invariant 2).
@@ -50,25 +31,28 @@ unsafe impl<T: Sync> Sync for Region<T> {}
 impl Region {
     /// Maps `len` zeroed bytes, aligned to a page.
     pub fn map(len: usize, pages: Pages) -> io::Result<Self> {
-        let mut options = MmapOptions::new();
-        if pages == Pages::Eager {
-            options.populate();
-        }
-        let mapping = MmapRaw::from(options.len(len).map_anon()?);
+        Self::whole(Mapping::new(len, pages, false)?, len)
+    }
 
-        // Only advice: a kernel without huge pages refuses it, and the mapping works as it is.
-        #[cfg(target_os = "linux")]
-        let _ = match pages {
-            Pages::Huge => mapping.advise(memmap2::Advice::HugePage),
-            Pages::Small => mapping.advise(memmap2::Advice::NoHugePage),
-            Pages::Eager => Ok(()),
-        };
+    /// Like [`map`](Self::map), for address space of which only a part will be in use at a time.
+    pub fn reserve(len: usize, pages: Pages) -> io::Result<Self> {
+        Self::whole(Mapping::new(len, pages, true)?, len)
+    }
 
+    fn whole(mapping: Mapping, len: usize) -> io::Result<Self> {
         Ok(Self {
-            start: NonNull::new(mapping.as_mut_ptr()).ok_or(io::ErrorKind::OutOfMemory)?,
+            start: NonNull::new(mapping.start()).ok_or(io::ErrorKind::OutOfMemory)?,
             len,
             mapping: Some(Arc::new(mapping)),
         })
+    }
+
+    pub fn address(&self) -> usize {
+        self.start.addr().get()
+    }
+
+    pub fn mapping(&self) -> &Mapping {
+        self.mapping.as_ref().expect("a region in use")
     }
 
     /// Cuts off the first `len` bytes, leaving the rest.
@@ -105,19 +89,26 @@ impl Region {
         }
     }
 
-    /// Returns the region's pages to the system now, although its neighbours keep the mapping.
-    pub fn release(self) {
-        #[cfg(unix)]
-        if let Some(mapping) = &self.mapping {
-            let page = page_size();
-            let offset = self.start.addr().get() - mapping.as_ptr().addr();
-            let start = offset.next_multiple_of(page);
-            let len = ((offset + self.len) / page * page).saturating_sub(start);
-            if len > 0 {
-                let advice = memmap2::UncheckedAdvice::DontNeed;
-                // SAFETY: the range is whole pages inside this region, which is being consumed,
-                // so nothing can see them change. If it fails they go with the mapping instead.
-                let _ = unsafe { mapping.unchecked_advise_range(advice, start, len) };
+    /// Gives the whole pages of `span` back to the system, which may change what they hold. Says
+    /// which bytes now read as zero.
+    pub fn discard(&mut self, span: Range<usize>) -> Range<usize> {
+        assert!(span.start <= span.end && span.end <= self.len);
+        let base = self.address();
+        // SAFETY: the span is inside this region, which `&mut self` keeps from being borrowed.
+        let zeroed = unsafe { self.mapping().discard(base + span.start..base + span.end) };
+        zeroed.start - base..zeroed.end - base
+    }
+
+    /// Gives every page back that it can, and leaves the bytes from `start` on zero.
+    pub fn wipe(&mut self, start: usize) {
+        let zeroed = self.discard(0..self.len);
+        for edge in [
+            start..zeroed.start.max(start),
+            zeroed.end.max(start)..self.len,
+        ] {
+            // Reading a page that was never written does not make it resident.
+            if self[edge.clone()].iter().any(|&byte| byte != 0) {
+                self[edge].fill(0);
             }
         }
     }
@@ -198,11 +189,13 @@ mod tests {
     }
 
     #[test]
-    fn releasing_a_region_spares_its_neighbours() {
+    fn wiping_a_region_zeroes_it_and_spares_its_neighbours() {
         let mut back = map(2 << 20);
         back.fill(7);
         let front = back.split_to(300_001);
-        back.split_to(1 << 20).release();
+        let mut middle = back.split_to(1 << 20);
+        middle.wipe(10);
+        assert!(middle[10..].iter().all(|&byte| byte == 0));
         assert!(front.iter().chain(&*back).all(|&byte| byte == 7));
     }
 }

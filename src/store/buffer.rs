@@ -1,5 +1,7 @@
 //! Copies of records, to be used once their segment's lock is released.
 
+use std::collections::TryReserveError;
+
 use super::record::Record;
 
 /// A queue of records, packed as they are in a ring.
@@ -24,11 +26,15 @@ impl RecordBuffer {
         Some(record)
     }
 
-    /// Empties it and keeps its memory, growing that to just `bytes` if it is less.
-    pub fn reset(&mut self, bytes: usize) {
+    /// Empties it, and keeps its memory.
+    pub fn clear(&mut self) {
         self.bytes.clear();
-        self.bytes.reserve_exact(bytes);
         self.next = 0;
+    }
+
+    /// Makes room for `bytes` more, unless there is no memory for that.
+    pub fn try_reserve(&mut self, bytes: usize) -> Result<(), TryReserveError> {
+        self.bytes.try_reserve_exact(bytes)
     }
 
     /// The bytes pushed since the last reset.

@@ -1,5 +1,7 @@
 //! One segment's records and the index that finds them, kept in step.
 
+use std::ops::Range;
+
 use super::arch::{LINE, prefetch};
 use super::arena::Region;
 use super::hash::{Hash, Hasher};
@@ -50,11 +52,24 @@ pub struct Store {
     pub(super) relocated: u64,
 }
 
+/// Tells the mapping that the holes of the store that starts where `region` does have changed.
+pub(super) fn move_holes(region: &Region, old: [Range<usize>; 2], new: [Range<usize>; 2]) {
+    let addresses = |hole: Range<usize>| region.address() + hole.start..region.address() + hole.end;
+    for (old, new) in old.into_iter().zip(new) {
+        region.mapping().move_hole(addresses(old), addresses(new));
+    }
+}
+
 impl Store {
     /// An empty store in `region`, which must be zeroed.
-    pub fn new(mut region: Region, layout: Layout, hasher: Hasher) -> Self {
+    pub fn new(region: Region, layout: Layout, hasher: Hasher) -> Self {
+        move_holes(&region, [0..0, 0..0], layout.holes());
+        Self::around(region, layout, hasher)
+    }
+
+    fn around(mut region: Region, layout: Layout, hasher: Hasher) -> Self {
         Self {
-            bytes: region.split_to(layout.ring_bytes()),
+            bytes: region.split_to(layout.index_at()),
             index: Index::new(region, layout.buckets, layout.extras),
             hasher,
             rings: Queue::BOTH.map(|queue| Ring::new(layout.span(queue))),
@@ -65,10 +80,20 @@ impl Store {
         }
     }
 
-    /// Forgets every entry, and divides the same memory as `layout` says.
+    /// Forgets every entry, gives the pages back, and divides the memory as `layout` says.
     pub fn reset(&mut self, layout: Layout) {
+        self.want_huge_pages(false);
+        move_holes(&self.bytes, self.layout().holes(), layout.holes());
         let mut region = self.take_region();
-        region[layout.ring_bytes()..].fill(0);
+        region.wipe(layout.index_at());
+        *self = Self {
+            relocated: self.relocated,
+            ..Self::around(region, layout, self.hasher)
+        };
+    }
+
+    /// Moves a store that holds nothing to `region`, which must be zeroed.
+    pub fn replace_region(&mut self, region: Region, layout: Layout) {
         *self = Self {
             relocated: self.relocated,
             ..Self::new(region, layout, self.hasher)
@@ -81,11 +106,28 @@ impl Store {
 
     pub fn layout(&self) -> Layout {
         Layout {
-            len: self.bytes.len() + self.index.bytes(),
-            probation: self.ring(Queue::Probation).capacity(),
+            reserved: self.reserved(),
+            main_at: self.ring(Queue::Main).span().start,
+            rings: Queue::BOTH.map(|queue| self.ring(queue).capacity()),
             buckets: self.index.buckets(),
             extras: self.index.extras(),
         }
+    }
+
+    /// The bytes of its address space.
+    #[inline]
+    pub fn reserved(&self) -> usize {
+        self.bytes.len() + self.index.bytes()
+    }
+
+    pub fn address(&self) -> usize {
+        self.bytes.address()
+    }
+
+    /// Says whether so much of it is in use that huge pages would waste little.
+    pub fn want_huge_pages(&self, wanted: bool) {
+        let span = self.address()..self.address() + self.reserved();
+        self.bytes.mapping().want_huge(span, wanted);
     }
 
     #[inline]
@@ -305,8 +347,13 @@ impl Store {
         };
         if to != at {
             self.index.set_offset(slot, to);
-            self.relocated = self.relocated.wrapping_add(len as u64);
+            self.count_relocated(len);
         }
+    }
+
+    #[inline]
+    pub(super) fn count_relocated(&mut self, len: usize) {
+        self.relocated = self.relocated.wrapping_add(len as u64);
     }
 
     /// Panics unless rings, index and counts agree.
@@ -314,7 +361,7 @@ impl Store {
     pub fn check(&self) {
         let mut timed = 0;
         for queue in Queue::BOTH {
-            assert_eq!(self.ring(queue).span(), self.layout().span(queue));
+            assert!(self.ring(queue).span().end <= self.bytes.len());
             self.ring(queue).check(&self.bytes);
             let mut usage = Usage::default();
             for (at, record) in self.records(queue) {

@@ -63,6 +63,24 @@ impl Hash {
         Tag(((self.0 >> TAG_SHIFT) as u8).max(1))
     }
 
+    /// A number from 0 to 1 that is the same for a key each time, to take a sample of keys by.
+    #[inline]
+    pub fn fraction(self) -> f32 {
+        (self.0.wrapping_mul(GOLDEN) >> u32::BITS) as f32 / (1_u64 << u32::BITS) as f32
+    }
+
+    /// Another hash of the same key, for a choice that must not follow from this one.
+    #[inline]
+    pub fn salted(self, salt: u64) -> Self {
+        Self(self.0.rotate_left(u32::BITS) ^ salt.wrapping_mul(GOLDEN))
+    }
+
+    /// Bits that [`bucket`](Self::bucket) does not use.
+    #[inline]
+    pub fn high(self) -> u32 {
+        (self.0 >> TAG_SHIFT) as u32
+    }
+
     /// Bits that tell apart keys of one bucket, however many bits chose the segment.
     #[inline]
     pub fn fingerprint(self) -> u16 {

@@ -15,12 +15,19 @@ impl Queue {
     pub const BOTH: [Self; 2] = [Self::Probation, Self::Main];
 }
 
+/// A segment's address space. The holes are empty unless it has lent memory to others.
+///
+/// ```text
+/// 0                    main_at                                          reserved
+/// │ probation │ hole   │ main                    │ hole         │ index │
+/// ```
 #[derive(Clone, Copy, Debug)]
 pub struct Layout {
-    /// The bytes of the whole segment: a whole number of lines.
-    pub len: usize,
-    /// The bytes of the probation ring. Main has what that and the index leave.
-    pub probation: usize,
+    /// A whole number of lines.
+    pub reserved: usize,
+    pub main_at: usize,
+    /// The bytes of each ring.
+    pub rings: [usize; 2],
     pub buckets: usize,
     pub extras: Extras,
 }
@@ -33,15 +40,20 @@ impl Layout {
         self.extras.index_bytes(self.buckets)
     }
 
-    /// The bytes of both rings.
-    pub fn ring_bytes(self) -> usize {
-        self.len - self.index_bytes()
+    pub fn index_at(self) -> usize {
+        self.reserved - self.index_bytes()
     }
 
     pub fn span(self, queue: Queue) -> Range<usize> {
-        match queue {
-            Queue::Probation => 0..self.probation,
-            Queue::Main => self.probation..self.ring_bytes(),
+        let start = [0, self.main_at][queue as usize];
+        start..start + self.rings[queue as usize]
+    }
+
+    /// With no rings nothing is ever written, so all of it is one hole.
+    pub fn holes(self) -> [Range<usize>; 2] {
+        match Queue::BOTH.map(|queue| self.span(queue).end) {
+            _ if self.rings == [0, 0] => [0..0, 0..self.reserved],
+            [probation, main] => [probation..self.main_at, main..self.index_at()],
         }
     }
 }

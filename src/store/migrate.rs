@@ -1,19 +1,24 @@
-//! Moving a store's entries to another layout, in the same memory or in new.
+//! Rebuilding a store's index, in the same memory or along with a move to new.
 //!
-//! A migration fills a second index, then moves each ring as at most two runs. In the same
-//! memory the second index is scratch space, and is copied into place at the end.
+//! A migration fills a second index. In the same memory that is scratch space, which is copied into
+//! place at the end, and no record moves. To new memory each ring moves as at most two runs.
 
 use std::io;
 
-use super::arena::{Pages, Region};
-use super::entries::Store;
+use super::arena::Region;
+use super::entries::{Store, move_holes};
 use super::hash::Hash;
 use super::index::{Index, Slot};
 use super::layout::{Layout, Queue};
-use super::ring::{Offset, Walk};
+use super::mapping::Pages;
+use super::ring::{Offset, Shift, Walk};
+
+/// The bytes that are copied to new memory before the old is given back.
+const CHUNK: usize = 1 << 20;
 
 /// A migration under way. Every entry must be [added](Self::add) or removed before
-/// [`Store::finish`], and the rings' live bytes must fit the layout.
+/// [`Store::finish`], and the rings must fit the layout: their spans in place, or else their live
+/// bytes.
 pub struct Migration {
     layout: Layout,
     /// Until the end, each slot here holds its entry's old slot in the place of an offset.
@@ -23,7 +28,7 @@ pub struct Migration {
 }
 
 impl Migration {
-    /// Prepares to divide the same memory differently.
+    /// Prepares for an index of another size in the same memory.
     pub fn in_place(layout: Layout) -> io::Result<Self> {
         let scratch = Region::map(layout.index_bytes(), Pages::Eager)?;
         Ok(Self::new(layout, scratch, None))
@@ -31,7 +36,8 @@ impl Migration {
 
     /// Prepares to move to `region`, which must be zeroed.
     pub fn into_region(layout: Layout, mut region: Region) -> Self {
-        let rings = region.split_to(layout.ring_bytes());
+        move_holes(&region, [0..0, 0..0], layout.holes());
+        let rings = region.split_to(layout.index_at());
         Self::new(layout, region, Some(rings))
     }
 
@@ -41,10 +47,6 @@ impl Migration {
             index: Index::new(index, layout.buckets, layout.extras),
             rings,
         }
-    }
-
-    pub fn layout(&self) -> Layout {
-        self.layout
     }
 
     /// Starts loading the old and the new buckets of the entry that `walk` gives next.
@@ -76,17 +78,6 @@ impl Forwarding<'_> {
 }
 
 impl Store {
-    /// Closes up the dead records in both rings.
-    pub fn compact(&mut self) {
-        for ring in &mut self.rings {
-            ring.compact(&mut self.bytes, |record, from, to| {
-                let slot = self.index.slot_of(self.hasher.hash(record.key), from);
-                self.index.set_offset(slot, to);
-                self.relocated = self.relocated.wrapping_add(record.len() as u64);
-            });
-        }
-    }
-
     /// Completes a migration. Meta bytes and side data are carried over, and `renumber` must then
     /// correct any slot numbers in them. The ghost table starts empty.
     pub fn finish(&mut self, migration: Migration, renumber: impl FnOnce(&mut Index, &Forwarding)) {
@@ -95,14 +86,19 @@ impl Store {
             mut index,
             rings,
         } = migration;
-        let shifts = Queue::BOTH.map(|q| self.rings[q as usize].relocate(layout.span(q)));
-        let shifts = shifts.as_flattened();
+        let shifts = rings.is_some().then(|| {
+            Queue::BOTH
+                .into_iter()
+                .for_each(|queue| self.compact(queue));
+            Queue::BOTH.map(|queue| self.rings[queue as usize].relocate(layout.span(queue)))
+        });
+        let shifts = shifts.as_slice().as_flattened().as_flattened();
 
         index.for_each_slot(|index, new| {
             let old = Slot(index.offset(new).0);
             let from = self.index.offset(old);
             let to = shifts.iter().find_map(|shift| shift.apply(from));
-            index.set_offset(new, to.expect("every record is in a run"));
+            index.set_offset(new, to.unwrap_or(from));
             index.set_meta(new, self.index.meta(old));
             index.side_mut(new).copy_from_slice(self.index.side(old));
             self.index.set_offset(old, Offset(new.0));
@@ -111,17 +107,20 @@ impl Store {
 
         let mut old = self.take_region();
         if let Some(mut rings) = rings {
-            for shift in shifts {
-                rings[shift.to..][..shift.from.len()].copy_from_slice(&old[shift.from.clone()]);
+            for Shift { from, to } in shifts {
+                // Piece by piece, so that a large segment is never resident twice.
+                for start in from.clone().step_by(CHUNK) {
+                    let piece = start..from.end.min(start + CHUNK);
+                    rings[to + start - from.start..][..piece.len()]
+                        .copy_from_slice(&old[piece.clone()]);
+                    old.discard(from.start.max(start.saturating_sub(CHUNK))..piece.end);
+                }
+                self.count_relocated(from.len());
             }
             (self.bytes, self.index) = (rings, index);
-            old.release();
+            old.discard(0..old.len());
         } else {
-            // Each ring keeps its start, so only its older run moves, and into free space.
-            for shift in shifts.iter().filter(|shift| shift.to != shift.from.start) {
-                old.copy_within(shift.from.clone(), shift.to);
-            }
-            self.bytes = old.split_to(layout.ring_bytes());
+            self.bytes = old.split_to(layout.index_at());
             old.copy_from_slice(&index.take_region());
             self.index = Index::new(old, layout.buckets, layout.extras);
         }

@@ -203,6 +203,12 @@ pub fn tombstone_len(bytes: &[u8]) -> Option<usize> {
     })
 }
 
+/// The length of the record, live or dead, at the start of `bytes`.
+#[inline]
+pub fn span_len(bytes: &[u8]) -> usize {
+    tombstone_len(bytes).unwrap_or_else(|| Record::read(bytes).len())
+}
+
 #[inline]
 fn stamp_count(expiry: Expiry) -> usize {
     match expiry.idle {

@@ -235,6 +235,78 @@ impl Ring {
         Walk { runs: self.runs() }
     }
 
+    /// Whether some record ends beyond `end`.
+    pub fn reaches(&self, end: usize) -> bool {
+        self.runs()[0].end > end
+    }
+
+    /// Moves the end out to `end`. While the ring is wrapped, the head gains nothing from that
+    /// until the tail is [deferred](Self::defer).
+    pub fn extend(&mut self, end: usize) {
+        debug_assert!(end >= self.end);
+        self.end = end;
+    }
+
+    /// Whether [`defer`](Self::defer) has room for a record of `len`.
+    pub fn can_defer(&self, len: usize) -> bool {
+        self.is_wrapped() && len <= self.end - self.wrap
+    }
+
+    /// Moves the oldest record, of `len` live bytes, to the end of the older run.
+    pub fn defer(&mut self, bytes: &mut [u8], len: usize) -> Offset {
+        debug_assert!(self.can_defer(len));
+        let to = self.wrap;
+        bytes.copy_within(self.tail..self.tail + len, to);
+        self.wrap += len;
+        self.tail += len;
+        Offset::new(to)
+    }
+
+    /// Moves the end in to `end`, and gives the records that no longer fit, which have left the
+    /// ring. If one lies across `end`, the ring ends where that begins, so as not to overwrite it.
+    ///
+    /// `near` is a record that starts shortly before `end`, to save a walk from the tail.
+    pub fn cut(&mut self, bytes: &[u8], end: usize, near: Option<Offset>) -> Walk {
+        let [older, newer] = self.runs().map(|run| {
+            if run.end <= end {
+                return run.end..run.end;
+            }
+            let near = near.map(Offset::get).filter(|near| run.contains(near));
+            let mut at = near.unwrap_or(run.start);
+            while at + record::span_len(&bytes[at..]) <= end {
+                at += record::span_len(&bytes[at..]);
+            }
+            at..run.end
+        });
+        let [older_run, newer_run] = self.runs();
+        if older.start > older_run.start && self.is_wrapped() {
+            self.wrap = older.start;
+        } else if older.start > older_run.start {
+            self.head = older.start;
+        } else {
+            (self.tail, self.head, self.wrap) = (newer_run.start, newer.start, STRAIGHT);
+        }
+
+        let mut cut = Walk {
+            runs: [older, newer],
+        };
+        let (mut walk, mut live) = (cut.clone(), 0);
+        while let Some((_, record)) = walk.next(bytes) {
+            live += record.len();
+        }
+        self.live -= live;
+        self.dead -= cut.runs[0].len() + cut.runs[1].len() - live;
+        (self.end, self.hole) = (end, None);
+        for run in cut.runs.iter_mut().filter(|run| run.start < run.end) {
+            run.start += record::tombstone_len(&bytes[run.start..]).unwrap_or(0);
+            self.end = self.end.min(run.start);
+        }
+        if self.live == 0 {
+            *self = Self::new(self.span());
+        }
+        cut
+    }
+
     /// Closes up the tombstones, keeping the order. `moved` hears of each record that moves, once
     /// it is in its new place, and before any other takes its old one.
     pub fn compact(&mut self, bytes: &mut [u8], mut moved: impl FnMut(Record, Offset, Offset)) {
@@ -318,6 +390,7 @@ impl Shift {
 
 /// A cursor over live records, oldest first. It borrows nothing, so a record that it has given
 /// may be released before the next is asked for.
+#[derive(Clone)]
 pub struct Walk {
     runs: [Range<usize>; 2],
 }

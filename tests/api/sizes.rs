@@ -40,11 +40,11 @@ fn max_entry_size_is_exact_in_an_empty_cache_and_in_one_full_of_tiny_entries() {
 #[test]
 fn a_refusal_names_the_option_that_lets_the_entry_in() {
     let value = vec![1; MIB];
-    let refusal = Cache::new(256 * MIB).unwrap().insert(key(0), &value);
+    let refusal = Cache::new(4 * MIB).unwrap().insert(key(0), &value);
     let (message, size) = (refusal.unwrap_err().to_string(), MIB + 8);
     assert!(message.contains(&format!("max_entry_size({size})")));
 
-    for builder in builders(256 * MIB) {
+    for builder in builders(4 * MIB) {
         let cache = builder.max_entry_size(size).build().unwrap();
         for number in 0..200 {
             cache.insert(key(number), &value).unwrap();

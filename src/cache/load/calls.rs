@@ -14,6 +14,7 @@ use bytes::Bytes;
 use super::loader::Loaded;
 use crate::cache::handle::Cache;
 use crate::cache::shared::{Flight, Key, Notifier, Outcome, Waiter};
+use crate::store::Record;
 
 impl Cache {
     /// The value of `key`, from `load` if the cache does not have it.
@@ -138,10 +139,11 @@ impl Cache {
     fn role_after_miss<'a>(&'a self, key: &'a [u8]) -> Role<'a> {
         let shared = self.enter();
         let key = shared.key(key);
-        let (segment, reading) = (shared.segment_of(key), shared.time_if_needed());
-        shared.write_unreported(segment, reading, None, |state, cx| {
-            if let Some((_, record)) = state.segment.find(key.hash, key.bytes, cx.now)? {
-                return Ok(Role::Reader(Bytes::copy_from_slice(record.value)));
+        let (home, reading) = (shared.shard(key), shared.time_if_needed());
+        shared.write_unreported(home, reading, None, |state, cx| {
+            let copy = |record: Record| Bytes::copy_from_slice(record.value);
+            if let Some(value) = shared.find(state, key, cx.now, |found| found.map(copy))? {
+                return Ok(Role::Reader(value));
             }
             Ok(match state.flights.joinable(key.bytes) {
                 Some(flight) => Role::Waiter(Waiter::new(flight)),
@@ -178,14 +180,14 @@ impl Leader<'_> {
             _ => shared.time_if_needed(),
         };
         let mut notifier = Notifier::reused(shared.listener.as_ref());
-        let segment = shared.segment_of(key);
-        shared.write_unreported(segment, reading, notifier.removals(), |state, cx| {
+        let home = shared.shard(key);
+        shared.write_unreported(home, reading, notifier.removals(), |state, cx| {
             if state.flights.holds(key.bytes, &self.flight) {
                 if let Some(loaded) = loaded.as_ref().filter(|loaded| cx.now < loaded.not_after) {
                     let mut expiry = shared.lifetimes.expiry(cx.now, loaded.ttl);
                     expiry.deadline = expiry.deadline.min(loaded.not_after);
                     // A refusal is counted, and the callers have their value all the same.
-                    let _ = state.insert(key, &loaded.value, expiry, cx)?;
+                    let _ = shared.insert(state, key, &loaded.value, expiry, cx)?;
                 }
                 state.flights.cancel(key.bytes);
             }

@@ -1,11 +1,12 @@
 //! The three ways in to a segment: peek, read and write.
 //!
-//! No call holds two segments' locks, and none holds one while the clock or the listener runs.
+//! A key's home is locked first, and then at most one medium or large segment. No lock is held
+//! while the clock or the listener runs.
 
 use std::time::Duration;
 
 use super::listener::Notifier;
-use super::shard::{Key, ShardState};
+use super::shard::{Key, Shard, ShardState};
 use super::state::Shared;
 use crate::segment::{Context, NeedsClock, Removals};
 use crate::store::{Record, Time};
@@ -33,12 +34,13 @@ impl Shared {
     /// Looks at an entry, and leaves no trace. `look` also gets the time, if the entry is timed.
     #[inline]
     pub fn peek<R>(&self, key: Key, look: impl FnOnce(Record, Time) -> R) -> Option<R> {
-        let mut reading = self.time_if_needed();
+        let (mut reading, mut look) = (self.time_if_needed(), Some(look));
         loop {
             let state = self.shard(key).lock.read();
             let now = self.clock.refresh(reading);
-            if let Ok(found) = state.segment.find(key.hash, key.bytes, now) {
-                return found.map(|(_, record)| look(record, now));
+            let look = |record: Record| Some(look.take()?(record, now));
+            if let Ok(result) = self.find(&state, key, now, |found| found.and_then(look)) {
+                return result;
             }
             drop(state);
             reading = self.clock.now();
@@ -68,30 +70,66 @@ impl Shared {
     where
         F: FnOnce(Option<&[u8]>) -> R,
     {
+        let shard = self.shard(key);
         if self.shared_reads {
-            let ShardState { reads, segment, .. } = &*self.shard(key).lock.read();
+            let segment = &shard.lock.read().segment;
             let now = self.clock.refresh(reading);
-            let Ok(found) = segment.find(key.hash, key.bytes, now) else {
-                return Err(take);
+            return match segment.find(key.hash, key.bytes, now) {
+                Ok(Some((place, record))) => {
+                    shard.reads.count_shared(true);
+                    segment.shared_hit(place);
+                    Ok(take(Some(record.value)))
+                }
+                Ok(None) => self.read_away(key, now, take),
+                Err(NeedsClock) => Err(take),
             };
-            reads.count_shared(found.is_some());
-            return Ok(take(found.map(|(place, record)| {
-                segment.shared_hit(place);
-                record.value
-            })));
         }
 
-        let ShardState { reads, segment, .. } = &mut *self.shard(key).lock.write();
+        let segment = &mut shard.lock.write().segment;
         let now = self.clock.refresh(reading);
-        let Ok(found) = segment.find_to_hit(key.hash, key.bytes, now) else {
-            return Err(take);
-        };
-        reads.count(found.is_some());
-        let Some((place, _)) = found else {
-            return Ok(take(None));
-        };
-        segment.hit(place, now, now.after_any(self.lifetimes.to_idle));
-        Ok(take(Some(segment.store().record(place.at).value)))
+        match segment.find_to_hit(key.hash, key.bytes, now) {
+            Ok(Some((place, _))) => {
+                shard.reads.count(true);
+                segment.hit(place, now, now.after_any(self.lifetimes.to_idle));
+                Ok(take(Some(segment.store().record(place.at).value)))
+            }
+            Ok(None) => self.read_away(key, now, take),
+            Err(NeedsClock) => Err(take),
+        }
+    }
+
+    /// The rest of a read that has missed at home, which is still locked.
+    #[inline(never)]
+    fn read_away<R, F>(&self, key: Key, now: Time, take: F) -> Result<R, F>
+    where
+        F: FnOnce(Option<&[u8]>) -> R,
+    {
+        for shard in self.candidates(key) {
+            if self.shared_reads {
+                let segment = &shard.lock.read().segment;
+                let Ok(found) = segment.find(key.hash, key.bytes, now) else {
+                    return Err(take);
+                };
+                if let Some((place, record)) = found {
+                    shard.reads.count_shared(true);
+                    segment.shared_hit(place);
+                    return Ok(take(Some(record.value)));
+                }
+            } else {
+                let segment = &mut shard.lock.write().segment;
+                let now = self.clock.refresh(now);
+                let Ok(found) = segment.find_to_hit(key.hash, key.bytes, now) else {
+                    return Err(take);
+                };
+                if let Some((place, _)) = found {
+                    shard.reads.count(true);
+                    segment.hit(place, now, now.after_any(self.lifetimes.to_idle));
+                    return Ok(take(Some(segment.store().record(place.at).value)));
+                }
+            }
+        }
+        self.shard(key).reads.count_shared(false);
+        Ok(take(None))
     }
 
     /// Runs `change` under a segment's lock, a second time if it needs the clock, and then tells
@@ -99,12 +137,12 @@ impl Shared {
     #[inline(always)]
     pub fn write<R>(
         &self,
-        segment: usize,
+        shard: &Shard,
         reading: Time,
         change: impl FnMut(&mut ShardState, &mut Context) -> Result<R, NeedsClock>,
     ) -> R {
         let mut notifier = Notifier::reused(self.listener.as_ref());
-        let result = self.write_unreported(segment, reading, notifier.removals(), change);
+        let result = self.write_unreported(shard, reading, notifier.removals(), change);
         notifier.deliver();
         notifier.put_back();
         result
@@ -114,7 +152,7 @@ impl Shared {
     #[inline(always)]
     pub fn write_unreported<R>(
         &self,
-        segment: usize,
+        shard: &Shard,
         mut reading: Time,
         removals: Option<&mut Removals>,
         mut change: impl FnMut(&mut ShardState, &mut Context) -> Result<R, NeedsClock>,
@@ -124,10 +162,10 @@ impl Shared {
             removals,
         };
         loop {
-            let mut state = self.shards[segment].lock.write();
+            let mut state = shard.lock.write();
             cx.now = self.clock.refresh(reading);
             if let Ok(result) = change(&mut state, &mut cx) {
-                self.hints[segment].follow(&state.segment);
+                self.after_write(&mut state);
                 return result;
             }
             drop(state);

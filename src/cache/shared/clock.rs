@@ -55,6 +55,11 @@ impl Clock {
         }
     }
 
+    #[inline]
+    pub fn is_started(&self) -> bool {
+        self.origin.get().is_some()
+    }
+
     /// Makes sure that time runs, after a deadline was set from [`Self::now_if_started`].
     pub fn start(&self) {
         if self.origin.get().is_none() {

@@ -9,6 +9,11 @@ impl Shared {
         key.hash.segment(self.shards.len())
     }
 
+    /// The number of the home of a stored key.
+    pub fn home_of(&self, key: &[u8]) -> usize {
+        self.segment_of(self.hashed(key))
+    }
+
     #[inline(always)]
     fn hashed<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         let hash = self.hasher.hash(bytes);

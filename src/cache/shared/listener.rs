@@ -2,34 +2,83 @@
 
 use std::cell::RefCell;
 use std::panic::{self, AssertUnwindSafe};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
 
 use crate::segment::{RemovalCause, Removals};
 
-pub type Listener = Box<dyn Fn(&[u8], &[u8], RemovalCause) + Send + Sync>;
-
-/// A thread keeps a buffer of up to this many bytes however little it uses it.
+/// A thread keeps a buffer of up to this many bytes. A larger one is the cache's, and goes with it.
 const ALWAYS_KEPT: usize = 256 << 10;
 
-/// It frees a larger one after this many calls in a row that used under an eighth of it.
+/// That is freed after this many calls in a row that used under an eighth of it.
 const PATIENCE: u32 = 4096;
+
+/// Beyond one, the cache keeps large buffers of up to one part in this many of its capacity.
+const KEPT_PART: usize = 8;
 
 thread_local! {
     /// A stack, because a listener may write to the cache and so need a second buffer.
     static SPARE: RefCell<Vec<Buffer>> = const { RefCell::new(Vec::new()) };
 }
 
+type Callback = dyn Fn(&[u8], &[u8], RemovalCause) + Send + Sync;
+
+pub struct Listener {
+    callback: Box<Callback>,
+    large: Mutex<Vec<Buffer>>,
+    /// Whether `large` has any, so that most caches never take its lock.
+    has_large: AtomicBool,
+    most_kept: usize,
+}
+
+impl Listener {
+    pub fn new(callback: Box<Callback>, capacity: usize) -> Self {
+        Self {
+            callback,
+            large: Mutex::default(),
+            has_large: AtomicBool::new(false),
+            most_kept: capacity / KEPT_PART,
+        }
+    }
+
+    fn take_buffer(&self) -> Buffer {
+        let large = self.has_large.load(Relaxed).then(|| {
+            let mut large = self.large.lock();
+            self.has_large.store(large.len() > 1, Relaxed);
+            large.pop()
+        });
+        let small = || SPARE.try_with(|spare| spare.borrow_mut().pop()).ok()?;
+        large.flatten().or_else(small).unwrap_or_default()
+    }
+
+    fn put_back(&self, buffer: Buffer) {
+        if buffer.allocated() <= ALWAYS_KEPT {
+            let _ = SPARE.try_with(|spare| spare.borrow_mut().push(buffer));
+        } else if buffer.light_uses < PATIENCE {
+            let mut large = self.large.lock();
+            let kept: usize = large.iter().map(Buffer::allocated).sum();
+            if kept == 0 || kept.saturating_add(buffer.allocated()) <= self.most_kept {
+                large.push(buffer);
+                self.has_large.store(true, Relaxed);
+            }
+        }
+    }
+}
+
 /// The removals of one call, on their way to the listener. Where there is none, it is nothing.
 pub struct Notifier<'a>(Option<(&'a Listener, Buffer)>);
 
 impl<'a> Notifier<'a> {
-    /// With a buffer that this thread has [put back](Self::put_back), so that the steady state
+    /// With a buffer that has been [put back](Self::put_back), so that the steady state
     /// allocates nothing.
     #[inline]
     pub fn reused(listener: Option<&'a Listener>) -> Self {
-        Self(listener.map(|listener| (listener, Buffer::take())))
+        Self(listener.map(|listener| (listener, listener.take_buffer())))
     }
 
-    /// With a buffer of its own, for a call that would leave the thread's as large as a segment.
+    /// With a buffer of its own, for a call that would leave a kept one as large as a segment.
     pub fn fresh(listener: Option<&'a Listener>) -> Self {
         Self(listener.map(|listener| (listener, Buffer::default())))
     }
@@ -48,11 +97,11 @@ impl<'a> Notifier<'a> {
         }
     }
 
-    /// Leaves the buffer for this thread's next call.
+    /// Leaves the buffer for a later call.
     #[inline]
     pub fn put_back(self) {
-        if let Some((_, buffer)) = self.0 {
-            buffer.put_back();
+        if let Some((listener, buffer)) = self.0 {
+            listener.put_back(buffer);
         }
     }
 }
@@ -64,9 +113,8 @@ struct Buffer {
 }
 
 impl Buffer {
-    fn take() -> Self {
-        let spare = SPARE.try_with(|spare| spare.borrow_mut().pop());
-        spare.ok().flatten().unwrap_or_default()
+    fn allocated(&self) -> usize {
+        self.removals.records.allocated() + self.removals.causes.capacity()
     }
 
     fn drain(&mut self, listener: &Listener) {
@@ -74,18 +122,12 @@ impl Buffer {
         let mut outcome = Ok(());
         for cause in causes.drain(..) {
             let record = records.pop().expect("a record for each cause");
-            let notify = AssertUnwindSafe(|| listener(record.key, record.value, cause));
+            let notify = AssertUnwindSafe(|| (listener.callback)(record.key, record.value, cause));
             outcome = outcome.and(panic::catch_unwind(notify));
         }
         let light = records.allocated() > ALWAYS_KEPT.max(records.used().saturating_mul(8));
         self.light_uses = if light { self.light_uses + 1 } else { 0 };
-        records.reset(0);
+        records.clear();
         outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
-    }
-
-    fn put_back(self) {
-        if self.light_uses < PATIENCE {
-            let _ = SPARE.try_with(|spare| spare.borrow_mut().push(self));
-        }
     }
 }

@@ -1,21 +1,30 @@
 //! What a cache's handles share, and the ways in to it. Nothing here knows of the handle.
 
 mod access;
+mod away;
+mod class;
 mod clock;
+mod demand;
 mod flight;
 mod flights;
 mod key;
+mod keyed;
+mod ledger;
 mod listener;
+mod loans;
 mod plan;
 mod reentry;
+mod resize;
 mod shard;
 mod state;
+mod survey;
 
+pub use self::class::Class;
+#[cfg(any(test, fuzzing))]
+pub use self::class::SegmentId;
 pub use self::clock::{Clock, Lifetimes};
 pub use self::flight::{Flight, Outcome, Waiter};
-pub use self::listener::Notifier;
-pub use self::plan::Sizing;
-#[cfg(test)]
-pub use self::shard::Reads;
-pub use self::shard::{Key, ShardState};
+pub use self::listener::{Listener, Notifier};
+pub use self::plan::{Scale, Sizing};
+pub use self::shard::{Key, Shard, ShardState};
 pub use self::state::{Options, Shared};

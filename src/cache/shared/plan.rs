@@ -1,9 +1,10 @@
 //! From a capacity and the user's options to the number and size of the segments.
 
+use super::class::{ByClass, Class};
 use crate::error::BuildErrorKind;
 use crate::policy::Requirements;
 use crate::segment::{Limits, Shape};
-use crate::store::{LINE, Layout, MAX_SEGMENTS, Pages, Region, Usage};
+use crate::store::{LINE, Layout, MAX_SEGMENTS, Mapping, Pages, Region, Usage};
 
 /// Enough that threads seldom meet, and few enough that their locks stay in the processor's cache.
 const DEFAULT_SEGMENTS: usize = 256;
@@ -12,6 +13,39 @@ const DEFAULT_SEGMENTS: usize = 256;
 const LEAST_BYTES: usize = 256 << 10;
 const LEAST_ENTRIES: usize = 1024;
 const LEAST_PAYLOAD: usize = 128 << 10;
+
+/// An entry is small up to one part in this many of a usual segment, and medium up to one part in
+/// that many of a medium segment's fair share.
+const SMALL_PART: usize = 512;
+const MEDIUM_PART: usize = 128;
+
+/// Any entry of up to one part in this many of the capacity fits, or up to this many bytes.
+const LARGE_PART: usize = 8;
+const LARGE_BYTES: usize = 1_000 << 20;
+
+/// Memory moves between segments in pages, and that pays only if they have this many.
+const LEAST_PAGES: usize = 3;
+
+/// The sizes from which memory is shared among classes. Tests scale them down.
+#[derive(Clone, Copy, Debug)]
+pub struct Scale {
+    /// `None` where the system cannot take single pages back.
+    pub page: Option<usize>,
+    /// The smallest usual segment that lends.
+    pub least_segment: usize,
+    /// An entry of this size is always small.
+    pub always_small: usize,
+}
+
+impl Scale {
+    pub fn real() -> Self {
+        Self {
+            page: crate::store::page_size(),
+            least_segment: 96 << 10,
+            always_small: 256,
+        }
+    }
+}
 
 /// The options that bear on sizes.
 #[derive(Clone, Copy, Debug)]
@@ -22,6 +56,7 @@ pub struct Sizing {
     pub max_payload: Option<usize>,
     pub evict_to: f64,
     pub pages: Pages,
+    pub scale: Scale,
 }
 
 /// Memory outside the mapping, which comes out of the capacity all the same.
@@ -38,18 +73,46 @@ pub struct Planner {
     requirements: Requirements,
     bookkeeping: Bookkeeping,
     segments: usize,
+    medium_segments: usize,
+    large_segments: usize,
 }
 
-/// The memory for one capacity.
-pub struct Plan {
+/// The sizes that follow from one capacity.
+#[derive(Clone, Copy, Debug)]
+pub struct Geometry {
+    pub capacity: usize,
+    /// The address space of each class's segments. That of the small ones is all the memory.
+    pub reserved: ByClass<usize>,
+    /// The size of the largest entry that is meant for each class.
+    pub max_entry: ByClass<usize>,
+    /// The largest that a usual segment takes when it has all its memory.
+    pub max_at_home: usize,
+}
+
+impl Geometry {
+    /// Whether any entry is meant for another class than the small.
+    pub fn has_classes(&self) -> bool {
+        self.max_entry[Class::Small] < self.max_entry[Class::Large]
+    }
+
+    pub fn without_classes(self) -> Self {
+        let max_entry = ByClass([self.max_at_home; 3]);
+        Self { max_entry, ..self }
+    }
+}
+
+/// A class's address space, to be taken a segment at a time.
+#[derive(Default)]
+pub struct Regions {
     arena: Region,
-    segment_len: usize,
-    pub max_entry: usize,
+    len: usize,
 }
 
-impl Plan {
-    pub fn next_region(&mut self) -> Region {
-        self.arena.split_to(self.segment_len)
+impl Iterator for Regions {
+    type Item = Region;
+
+    fn next(&mut self) -> Option<Region> {
+        (!self.arena.is_empty()).then(|| self.arena.split_to(self.len))
     }
 }
 
@@ -71,6 +134,8 @@ impl Planner {
             requirements,
             bookkeeping,
             segments: sizing.segments.unwrap_or(DEFAULT_SEGMENTS),
+            medium_segments: 0,
+            large_segments: 0,
         };
         if sizing.segments.is_none() {
             planner.choose_segments(capacity);
@@ -96,6 +161,12 @@ impl Planner {
                 _ => {}
             }
         }
+        if segments > 1 {
+            let fewest = capacity.div_ceil(Layout::MAX_LEN).next_power_of_two();
+            let medium = (segments / 16).max((segments / 4).min(4));
+            planner.large_segments = fewest.min(segments);
+            planner.medium_segments = if medium > fewest { medium } else { 0 };
+        }
         Ok(planner)
     }
 
@@ -110,25 +181,69 @@ impl Planner {
     }
 
     fn is_ample(&self, capacity: usize) -> bool {
-        let least = self.limits(self.segments - 1).most;
+        let least = self.limits(Class::Small, self.segments - 1).share;
+        let holds = |geometry: Geometry| {
+            let wanted = self.sizing.max_entry_size.unwrap_or(0);
+            wanted <= geometry.max_at_home.min(least.payload)
+        };
         capacity / self.segments >= LEAST_BYTES
             && least.entries >= LEAST_ENTRIES
             && least.payload >= LEAST_PAYLOAD
-            && self.max_entry(capacity).is_ok()
+            && self.geometry(capacity).is_ok_and(holds)
     }
 
-    pub fn segments(&self) -> usize {
-        self.segments
+    pub fn requirements(&self) -> Requirements {
+        self.requirements
     }
 
-    /// One segment's share of the limits. The first few take the remainders.
-    pub fn limits(&self, segment: usize) -> Limits {
-        let share = |limit| limit / self.segments + usize::from(segment < limit % self.segments);
-        let most = Usage {
-            entries: self.sizing.max_entries.map_or(usize::MAX, share),
-            payload: self.sizing.max_payload.map_or(usize::MAX, share),
+    /// The number of a class's segments: a power of two, or zero.
+    #[inline]
+    pub fn segments(&self, class: Class) -> usize {
+        match class {
+            Class::Small => self.segments,
+            Class::Medium => self.medium_segments,
+            Class::Large => self.large_segments,
+        }
+    }
+
+    /// The limits of the whole cache, with `usize::MAX` for none.
+    #[inline]
+    pub fn whole_limits(&self) -> Usage {
+        Usage {
+            entries: self.sizing.max_entries.unwrap_or(usize::MAX),
+            payload: self.sizing.max_payload.unwrap_or(usize::MAX),
+        }
+    }
+
+    /// Whether there is a limit that several segments must share.
+    #[inline]
+    pub fn shares_limits(&self) -> bool {
+        let Usage { entries, payload } = self.whole_limits();
+        self.segments > 1 && entries.min(payload) < usize::MAX
+    }
+
+    /// The limits that a segment starts with. Of a limit that is shared it has nothing yet, and the
+    /// remainder goes to the shares of the first few.
+    pub fn limits(&self, class: Class, number: usize) -> Limits {
+        let (count, whole) = (self.segments(class), self.whole_limits());
+        let each = |part: &dyn Fn(usize) -> usize| {
+            let part = |limit| {
+                if limit == usize::MAX {
+                    limit
+                } else {
+                    part(limit)
+                }
+            };
+            Usage {
+                entries: part(whole.entries),
+                payload: part(whole.payload),
+            }
         };
-        Limits::new(most, self.sizing.evict_to)
+        Limits {
+            most: each(&|limit| if self.segments > 1 { 0 } else { limit }),
+            share: each(&|limit| limit / count + usize::from(number < limit % count)),
+            evict_to: self.sizing.evict_to,
+        }
     }
 
     fn fixed_bytes(&self, segment_len: usize) -> usize {
@@ -136,27 +251,29 @@ impl Planner {
         (self.segments.saturating_mul(each)).saturating_add(self.bookkeeping.once)
     }
 
-    fn shape(&self, capacity: usize) -> Shape {
-        let share = capacity.saturating_sub(self.fixed_bytes(0)) / self.segments;
-        Shape {
-            len: share / LINE * LINE,
-            requirements: self.requirements,
-        }
-    }
-
-    fn max_entry(&self, capacity: usize) -> Result<usize, BuildErrorKind> {
-        let (shape, segments) = (self.shape(capacity), self.segments);
-        if shape.len > Layout::MAX_LEN {
+    pub fn geometry(&self, capacity: usize) -> Result<Geometry, BuildErrorKind> {
+        let segments = self.segments;
+        let mapped = capacity.saturating_sub(self.fixed_bytes(0));
+        let len = mapped.saturating_sub(Mapping::overhead(mapped)) / segments / LINE * LINE;
+        if len > Layout::MAX_LEN {
             return Err(BuildErrorKind::SegmentTooLarge { capacity, segments });
         }
-        let max = shape.max_entry().ok_or_else(|| BuildErrorKind::TooSmall {
-            capacity,
-            segments,
-            least: self.fixed_bytes(Shape::least_len(self.requirements)),
-        })?;
+        let Some(max_at_home) = Shape::whole(len, self.requirements).max_entry() else {
+            let least = Shape::least_len(self.requirements);
+            let overhead = Mapping::overhead(least.saturating_mul(segments));
+            return Err(BuildErrorKind::TooSmall {
+                capacity,
+                segments,
+                least: self.fixed_bytes(least).saturating_add(overhead),
+            });
+        };
 
-        let wanted = self.sizing.max_entry_size.unwrap_or(0);
-        let limit = self.sizing.max_payload.unwrap_or(usize::MAX);
+        let geometry = self.with_classes(capacity, len, max_at_home);
+        let (wanted, max) = (
+            self.sizing.max_entry_size.unwrap_or(0),
+            geometry.max_entry[Class::Large],
+        );
+        let limit = self.whole_limits().payload;
         if wanted > max {
             Err(BuildErrorKind::EntryAboveSegment {
                 wanted,
@@ -164,27 +281,68 @@ impl Planner {
                 capacity,
                 segments,
             })
-        } else if wanted > limit / segments {
-            Err(BuildErrorKind::EntryAbovePayload {
-                wanted,
-                limit,
-                capacity,
-                segments,
-            })
+        } else if wanted > limit {
+            Err(BuildErrorKind::EntryAbovePayload { wanted, limit })
         } else {
-            Ok(max.min(limit / segments))
+            Ok(Geometry {
+                max_entry: ByClass(geometry.max_entry.0.map(|max| max.min(limit))),
+                max_at_home: max_at_home.min(limit),
+                ..geometry
+            })
         }
     }
 
-    /// Maps the memory for `capacity`, and touches none of it.
-    pub fn plan(&self, capacity: usize) -> Result<Plan, BuildErrorKind> {
-        let max_entry = self.max_entry(capacity)?;
-        let segment_len = self.shape(capacity).len;
-        let arena = Region::map(segment_len * self.segments, self.sizing.pages);
-        Ok(Plan {
-            arena: arena.map_err(|cause| BuildErrorKind::Unmappable { capacity, cause })?,
-            segment_len,
-            max_entry,
-        })
+    fn with_classes(&self, capacity: usize, len: usize, max_at_home: usize) -> Geometry {
+        let (scale, page) = (self.sizing.scale, self.page());
+        let bytes = capacity.min(self.whole_limits().payload);
+        let small = (bytes / self.segments / SMALL_PART).max(scale.always_small);
+        let medium = bytes.checked_div(self.medium_segments * MEDIUM_PART);
+        let large = (capacity / LARGE_PART).min(LARGE_BYTES).max(max_at_home);
+
+        // Twice a fair share, so that uneven keys do not meet the end of their address space.
+        let reserve = |count: usize| {
+            let share = (capacity / count.max(1)).saturating_mul(count.min(2));
+            share.min(Layout::MAX_LEN - page).next_multiple_of(page)
+        };
+        let geometry = Geometry {
+            capacity,
+            reserved: ByClass([
+                len,
+                reserve(self.medium_segments),
+                reserve(self.large_segments),
+            ]),
+            max_entry: ByClass([
+                small,
+                medium.unwrap_or(0).clamp(small, large.max(small)),
+                large,
+            ]),
+            max_at_home,
+        };
+        let lends = scale.page.is_some() && len >= scale.least_segment.max(LEAST_PAGES * page);
+        match lends && self.segments > 1 && small < large {
+            true => geometry,
+            false => geometry.without_classes(),
+        }
+    }
+
+    pub fn page(&self) -> usize {
+        self.sizing.scale.page.unwrap_or(LINE)
+    }
+
+    /// Maps the address space of a class, and touches none of it.
+    pub fn map(&self, geometry: &Geometry, class: Class) -> Result<Regions, BuildErrorKind> {
+        let (count, len) = (self.segments(class), geometry.reserved[class]);
+        let map = if class == Class::Small {
+            Region::map
+        } else {
+            Region::reserve
+        };
+        let arena = match count {
+            0 => Ok(Region::default()),
+            _ => map(len.saturating_mul(count), self.sizing.pages),
+        };
+        let capacity = geometry.capacity;
+        let arena = arena.map_err(|cause| BuildErrorKind::Unmappable { capacity, cause })?;
+        Ok(Regions { arena, len })
     }
 }

@@ -3,10 +3,10 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use super::class::SegmentId;
 use super::flights::Flights;
-use crate::error::InsertError;
-use crate::segment::{Context, NeedsClock, Segment};
-use crate::store::{Expiry, Hash, IndexAddress, LINE, NewRecord, prefetch_to_write};
+use crate::segment::Segment;
+use crate::store::{Hash, IndexAddress, LINE, prefetch_to_write};
 use crate::sync::RwLock;
 
 /// A key, hashed.
@@ -17,28 +17,36 @@ pub struct Key<'a> {
 }
 
 /// Aligned to two lines, because processors fetch lines in pairs.
-#[repr(align(128))]
+#[repr(C, align(128))]
 pub struct Shard {
+    /// On the line that taking the lock has just made ours.
+    pub reads: Reads,
     pub lock: RwLock<ShardState>,
 }
 
-/// The read counts come first, to share the line that taking the lock has just made ours.
 #[repr(C)]
 pub struct ShardState {
-    pub reads: Reads,
     pub segment: Segment,
-    /// Last, beside the counts that a write touches anyway and out of the way of reads.
+    /// Beside the counts that a write touches anyway, and out of the way of reads.
     pub flights: Flights,
+    pub id: SegmentId,
+    /// The memory that the ledger thinks it could lend without evicting.
+    pub spare: u32,
+    /// The inserts to let pass before it again asks for memory that it can do without.
+    pub patience: u32,
 }
 
 impl Shard {
-    pub fn new(segment: Segment) -> Self {
+    pub fn new(id: SegmentId, segment: Segment, spare: usize) -> Self {
         let state = ShardState {
-            reads: Reads::default(),
             segment,
             flights: Flights::default(),
+            id,
+            spare: spare as u32,
+            patience: 0,
         };
         Self {
+            reads: Reads::default(),
             lock: RwLock::new(state),
         }
     }
@@ -67,15 +75,16 @@ impl Reads {
         self.0[usize::from(hit)].fetch_add(1, Relaxed);
     }
 
+    /// Like [`count_shared`](Self::count_shared), for a caller that has the lock to itself.
     #[inline]
-    pub fn count(&mut self, hit: bool) {
-        let count = self.0[usize::from(hit)].get_mut();
-        *count = count.wrapping_add(1);
+    pub fn count(&self, hit: bool) {
+        let count = &self.0[usize::from(hit)];
+        count.store(count.load(Relaxed).wrapping_add(1), Relaxed);
     }
 
     #[cfg(test)]
-    pub fn starting_at(count: u64) -> Self {
-        Self([count; 2].map(AtomicU64::new))
+    pub fn start_at(&self, count: u64) {
+        self.0.iter().for_each(|reads| reads.store(count, Relaxed));
     }
 
     pub fn misses(&self) -> u64 {
@@ -113,30 +122,5 @@ impl Hint {
             self.address.store(index.address, Relaxed);
             self.buckets.store(index.buckets, Relaxed);
         }
-    }
-}
-
-/// Every write and removal of a key passes through here, and cancels any load of it.
-impl ShardState {
-    #[inline(always)]
-    pub fn insert(
-        &mut self,
-        key: Key,
-        value: &[u8],
-        expiry: Expiry,
-        cx: &mut Context,
-    ) -> Result<Result<(), InsertError>, NeedsClock> {
-        let Key { hash, bytes: key } = key;
-        let new = NewRecord { key, value, expiry };
-        let stored = self.segment.insert(hash, &new, cx)?;
-        Ok(stored
-            .map(|()| self.flights.cancel(key))
-            .map_err(Into::into))
-    }
-
-    #[inline]
-    pub fn remove(&mut self, key: Key, cx: &mut Context) -> Result<bool, NeedsClock> {
-        self.flights.cancel(key.bytes);
-        self.segment.remove(key.hash, key.bytes, cx)
     }
 }

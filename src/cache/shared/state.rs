@@ -2,19 +2,23 @@
 
 use std::collections::TryReserveError;
 use std::io;
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::Mutex;
-
+use super::away::Away;
+use super::class::{ByClass, Class, SegmentId};
 use super::clock::{Clock, Lifetimes, Source};
+use super::ledger::{Ledger, Resource};
 use super::listener::Listener;
-use super::plan::{Bookkeeping, Planner, Sizing};
+use super::plan::{Bookkeeping, Geometry, Planner, Sizing};
 use super::reentry::CacheId;
 use super::shard::{Hint, Shard};
 use crate::error::BuildErrorKind;
-use crate::policy::{AnyPolicy, Policy};
+use crate::policy::{AnyPolicy, Measure, Policy};
 use crate::segment::Segment;
 use crate::store::{Extras, Hasher};
+use crate::sync::Mutex;
 
 /// All that a builder collects.
 pub struct Options {
@@ -28,7 +32,9 @@ pub struct Options {
 }
 
 pub struct Shared {
+    /// The small class: the keys' homes.
     pub shards: Box<[Shard]>,
+    pub(super) away: OnceLock<Box<Away>>,
     pub(super) hints: Box<[Hint]>,
     pub(super) hasher: Hasher,
     pub(super) extras: Extras,
@@ -42,17 +48,24 @@ pub struct Shared {
     pub policy: Policy,
     pub planner: Planner,
     pub capacity: AtomicUsize,
-    pub max_entry: AtomicUsize,
+    /// The size of the largest entry that is meant for each class. It holds while any home is
+    /// locked.
+    pub(super) max_entry: ByClass<AtomicUsize>,
+    /// An entry below this size concerns only its home. Zero once segments share anything.
+    pub(super) direct_below: AtomicUsize,
+    /// What [`Away`] would be built for. No other lock is taken under this one.
+    pub(super) geometry: Mutex<Geometry>,
+    pub(super) ledger: Ledger,
     /// Held throughout a resize, and taken before any segment's lock.
-    pub resizing: Mutex<()>,
+    pub(super) resizing: Mutex<()>,
     /// The segment that `evict_one` tries next.
     pub hand: AtomicUsize,
 }
 
 impl Shared {
     const BOOKKEEPING: Bookkeeping = Bookkeeping {
-        // The allowance is for reference counts, the mapping's handle and the default clock.
-        once: size_of::<Self>() + 128,
+        // The allowance is for reference counts and the default clock.
+        once: size_of::<Self>() + 64,
         each_segment: size_of::<Shard>() + size_of::<Hint>(),
     };
 
@@ -72,23 +85,47 @@ impl Shared {
         let new_policy = || AnyPolicy::new(policy).map_err(out_of_memory);
         let requirements = new_policy()?.requirements();
         let planner = Planner::new(capacity, options.sizing, requirements, Self::BOOKKEEPING)?;
-        let mut plan = planner.plan(capacity)?;
+        let geometry = planner.geometry(capacity)?;
+        let (count, regions) = (
+            planner.segments(Class::Small),
+            planner.map(&geometry, Class::Small)?,
+        );
 
         let (mut shards, mut hints) = (Vec::new(), Vec::new());
-        let reserved = shards.try_reserve_exact(planner.segments());
-        let reserved = reserved.and_then(|()| hints.try_reserve_exact(planner.segments()));
+        let reserved = shards.try_reserve_exact(count);
+        let reserved = reserved.and_then(|()| hints.try_reserve_exact(count));
         reserved.map_err(out_of_memory)?;
-        for number in 0..planner.segments() {
-            let (region, limits) = (plan.next_region(), planner.limits(number));
-            let segment = Segment::new(region, new_policy()?, hasher, limits, plan.max_entry);
+        let ledger = Ledger::default();
+        for (number, region) in regions.enumerate() {
+            let (len, limits) = (region.len(), planner.limits(Class::Small, number));
+            let segment = Segment::new(region, planner.page(), new_policy()?, hasher, limits, None);
             let hint = Hint::default();
             hint.follow(&segment);
             hints.push(hint);
-            shards.push(Shard::new(segment));
+            shards.push(Shard::new(
+                SegmentId::new(Class::Small, number),
+                segment,
+                len,
+            ));
         }
 
-        Ok(Self {
+        let memory = count * geometry.reserved[Class::Small];
+        ledger.memory().set_total(memory);
+        ledger.memory().record(Class::Small, 0, memory);
+        // Until a segment is asked, all of it is taken to be spare.
+        ledger.record_spare(Class::Small, 0, memory);
+        ledger.set_shares(
+            ByClass([1.0, 0.0, 0.0]),
+            ByClass([true, planner.segments(Class::Medium) > 0, true]),
+        );
+        for measure in Measure::BOTH {
+            let limit = measure.of(planner.whole_limits());
+            ledger.account(Resource::Limit(measure)).set_total(limit);
+        }
+
+        let shared = Self {
             shards: shards.into(),
+            away: OnceLock::new(),
             hints: hints.into(),
             hasher,
             extras: requirements.extras,
@@ -100,10 +137,81 @@ impl Shared {
             policy,
             planner,
             capacity: capacity.into(),
-            max_entry: plan.max_entry.into(),
+            max_entry: ByClass::default(),
+            direct_below: AtomicUsize::new(0),
+            geometry: Mutex::new(geometry),
+            ledger,
             resizing: Mutex::new(()),
             hand: AtomicUsize::new(0),
-        })
+        };
+        shared.accept_sizes(&geometry);
+        Ok(shared)
+    }
+
+    /// Takes entries of the sizes that `geometry` does. Hold the lock of `self.geometry`.
+    pub(super) fn accept_sizes(&self, geometry: &Geometry) {
+        for class in Class::ALL {
+            self.max_entry[class].store(geometry.max_entry[class], Relaxed);
+        }
+        let is_shared = self.away.get().is_some() || self.planner.shares_limits();
+        let below = if is_shared {
+            0
+        } else {
+            geometry.max_entry[Class::Small] + 1
+        };
+        self.direct_below.store(below, Relaxed);
+    }
+
+    pub fn max_entry(&self) -> usize {
+        self.max_entry[Class::Large].load(Relaxed)
+    }
+
+    /// Builds the medium and large segments, if nobody has. Where the system refuses, the cache
+    /// goes on without, and takes only what fits at home.
+    #[cold]
+    pub(super) fn build_away(&self) {
+        let mut geometry = self.geometry.lock();
+        if self.away.get().is_some() {
+            return;
+        }
+        match Away::new(&self.planner, &geometry, self.policy, self.hasher) {
+            Some(away) => {
+                self.ledger.memory().set_aside(away.overhead);
+                self.away.get_or_init(|| away);
+                self.direct_below.store(0, Relaxed);
+            }
+            None => {
+                *geometry = geometry.without_classes();
+                let max = geometry.max_at_home.min(self.max_entry());
+                self.max_entry
+                    .0
+                    .iter()
+                    .for_each(|it| it.store(max, Relaxed));
+            }
+        }
+    }
+
+    /// The shards of a class. The larger classes have none until they are built.
+    #[inline]
+    pub(super) fn shards_of(&self, class: Class) -> &[Shard] {
+        match class {
+            Class::Small => &self.shards,
+            _ => self.away.get().map_or(&[], |away| away.shards(class)),
+        }
+    }
+
+    pub fn all_shards(&self) -> impl Iterator<Item = &Shard> + Clone {
+        Class::ALL
+            .into_iter()
+            .flat_map(|class| self.shards_of(class))
+    }
+
+    /// The segments beside home `number` that may hold its keys.
+    pub fn serving(&self, number: usize) -> impl Iterator<Item = &Shard> {
+        self.away
+            .get()
+            .into_iter()
+            .flat_map(move |away| away.serving(number))
     }
 
     #[inline]

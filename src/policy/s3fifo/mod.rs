@@ -21,9 +21,12 @@
 //!    matches.
 //! 5. **The first fill is free.** Until something is evicted every hit counts, and what probation
 //!    has no room for goes to main.
+//! 6. **Size counts, when it is bytes that are short.** A hit earns a small entry more laps than a
+//!    large one, and some of the smallest enter main unread.
 
 mod admission;
 mod ghost;
 mod rules;
+mod weight;
 
 pub use self::rules::S3Fifo;

@@ -2,6 +2,7 @@
 
 use super::admission::AdmissionRate;
 use super::ghost;
+use super::weight::{Luck, Weight};
 use crate::policy::interface::{Arrival, Measure, QueuePolicy, Requirements, Verdict};
 use crate::store::{Extras, Hash, Place, Queue, Slot, Store, Usage};
 
@@ -153,6 +154,7 @@ impl QueuePolicy for S3Fifo {
             },
             probation: PROBATION,
             shared_reads: true,
+            resists_scans: true,
             ..Requirements::default()
         }
     }
@@ -211,21 +213,31 @@ impl QueuePolicy for S3Fifo {
     }
 
     #[inline]
-    fn judge(&mut self, store: &mut Store, hash: Hash, place: Place, must_evict: bool) -> Verdict {
+    fn judge(
+        &mut self,
+        store: &mut Store,
+        hash: Hash,
+        place: Place,
+        len: Option<usize>,
+        must_evict: bool,
+    ) -> Verdict {
         let (queue, meta) = (store.queue_of(place.at), Meta::of(store, place.slot));
         let idle = meta.idle(self.epoch);
+        let weight = len.and_then(|len| Weight::of(store, len));
+        let luck = || Luck::new(hash, place.at, self.epoch);
         match queue {
             Queue::Probation => {
-                let admitted = self.admission.is_due() && !self.is_scanning();
-                if (meta.hits() > 0 || admitted) && !must_evict {
+                let is_due = self.admission.is_due() || weight.is_some_and(|it| it.admits(luck()));
+                if (meta.hits() > 0 || (is_due && !self.is_scanning())) && !must_evict {
                     // It may be judged again, so the counting waits until it is promoted.
                     return Verdict::Keep;
                 }
                 self.admission.advance();
             }
             Queue::Main => {
-                if meta.hits() > 0 && !must_evict {
-                    meta.with_hits(meta.hits() - 1).set(store, place.slot);
+                let cost = weight.map_or(1, |weight| weight.lap_cost(luck()));
+                if meta.hits() >= cost && !must_evict {
+                    meta.with_hits(meta.hits() - cost).set(store, place.slot);
                     return Verdict::Keep;
                 }
                 self.victim_idle = idle;
@@ -278,10 +290,6 @@ impl QueuePolicy for S3Fifo {
                 "a victim before the first eviction"
             );
         }
-        assert!(
-            self.misses > 0 || store.usage().entries == 0,
-            "an entry without a miss"
-        );
     }
 }
 
@@ -295,12 +303,13 @@ mod tests {
     fn the_check_notices_a_ghost_that_a_clear_left_behind() {
         let policy = S3Fifo::default();
         let layout = Layout {
-            len: 4 << 10,
-            probation: 400,
+            reserved: 4 << 10,
+            main_at: 400,
+            rings: [400, 2_000],
             buckets: Index::MIN_BUCKETS,
             extras: policy.requirements().extras,
         };
-        let (region, hasher) = (Region::map(layout.len, Pages::Small), Hasher::new(1));
+        let (region, hasher) = (Region::map(layout.reserved, Pages::Small), Hasher::new(1));
         let mut store = Store::new(region.unwrap(), layout, hasher);
         ghost::remember(store.index_mut(), hasher.hash(b"key"), Queue::Main, 0, 0);
         policy.check(&store);

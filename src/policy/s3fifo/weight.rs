@@ -1,0 +1,66 @@
+//! What an entry's size does to its claim on the cache.
+//!
+//! A small entry gives the same hits for less room. Its weight is the square root of how much
+//! smaller than the mean it is, halfway between counting requests and counting bytes. A meta byte
+//! has no room for fractions of a hit, so chance rounds them.
+
+use crate::store::{Hash, Offset, Store};
+
+/// An entry within this factor of the mean length has no weight, and costs no arithmetic.
+const ORDINARY: u64 = 2;
+
+/// Any lighter, and the bytes lost on large entries are out of proportion to the requests won.
+const LIGHTEST: f32 = 2.0 / 3.0;
+const HEAVIEST: f32 = 8.0;
+
+/// The part of its extra weight that an entry has before it is ever read.
+const UNREAD: f32 = 0.25;
+
+/// The laps of main that one hit earns.
+#[derive(Clone, Copy)]
+pub struct Weight(f32);
+
+impl Weight {
+    /// The weight of a record of `len`, unless it is of an ordinary size for `store`.
+    #[inline]
+    pub fn of(store: &Store, len: usize) -> Option<Self> {
+        let (actual, alike) = (
+            store.live() as u64,
+            len as u64 * store.usage().entries as u64,
+        );
+        let is_ordinary = actual < alike * ORDINARY && alike < actual * ORDINARY;
+        (!is_ordinary).then(|| {
+            Self(
+                (actual as f32 / alike as f32)
+                    .sqrt()
+                    .clamp(LIGHTEST, HEAVIEST),
+            )
+        })
+    }
+
+    /// Whether an unread entry goes on to main.
+    #[inline]
+    pub fn admits(self, luck: Luck) -> bool {
+        luck.0 < (self.0 - 1.0) * UNREAD
+    }
+
+    /// The hits that one more lap costs, which may be none.
+    #[inline]
+    pub fn lap_cost(self, luck: Luck) -> u8 {
+        (1.0 / self.0 + luck.0) as u8
+    }
+}
+
+/// A number from 0 to 1, which stays the same while an entry waits at a tail.
+#[derive(Clone, Copy)]
+pub struct Luck(f32);
+
+impl Luck {
+    #[inline]
+    pub fn new(hash: Hash, at: Offset, epoch: u8) -> Self {
+        Self(
+            hash.salted(u64::from(at.0) << u8::BITS | u64::from(epoch))
+                .fraction(),
+        )
+    }
+}
