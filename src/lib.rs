@@ -20,7 +20,8 @@
 //! 3. **The capacity is all the memory**, whatever the entries' sizes, passing scratch space aside.
 //! 4. **No allocation** to insert, remove or read in place, in the steady state.
 //! 5. **No eviction while there is room.** With entries up to 1/64 of a segment, one evicts nothing
-//!    until they and their overhead fill three quarters of it.
+//!    until they and their overhead fill three quarters of it. With default segments, a cache of 16
+//!    MiB or more evicts nothing until it is 70% full, with entries of any size up to 1/64 of it.
 //! 6. **Exact order.** Within a segment, FIFO, LRU and LFU pick the textbook victim.
 //! 7. **Bounded work.** In the steady state a call costs the same in a cache of any size, unless it
 //!    concerns every entry. There are no background threads. The one exception is [`Policy::LruK`],

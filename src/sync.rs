@@ -4,13 +4,13 @@
 #[cfg(not(all(test, shuttle)))]
 pub use {
     parking_lot::{Mutex, RwLock},
-    std::thread,
+    std::{thread, thread_local},
 };
 
 #[cfg(all(test, shuttle))]
 pub use {
     self::scheduled::{Mutex, RwLock},
-    shuttle::thread,
+    shuttle::{thread, thread_local},
 };
 
 /// Shuttle's locks, with the signatures of `parking_lot`'s.

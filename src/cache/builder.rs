@@ -106,7 +106,8 @@ impl Builder {
         self
     }
 
-    /// Makes sure that entries of this size fit, by using fewer and larger segments.
+    /// Makes sure that entries of this size fit, by using fewer and larger segments. An eighth of
+    /// the capacity fits without this.
     ///
     /// It may be up to 40% of a capacity from 32 KiB to 4 GiB, and up to 1,000 MiB in a larger one.
     /// Larger entries may fit too: [`Cache::max_entry_size`] gives the exact bound.
@@ -121,7 +122,7 @@ impl Builder {
         self
     }
 
-    /// A further limit, on the number of entries. It is divided among the segments.
+    /// A further limit, on the number of entries. Nothing is evicted for it until 99% is reached.
     ///
     /// ```
     /// let cache = ringbin::Cache::builder(1 << 20).max_entries(2).build()?;
@@ -134,7 +135,8 @@ impl Builder {
         self
     }
 
-    /// A further limit, on the sum of the entries' sizes. It is divided among the segments.
+    /// A further limit, on the sum of the entries' sizes. Nothing is evicted for it until 99% is
+    /// reached.
     ///
     /// ```
     /// let cache = ringbin::Cache::builder(1 << 20).max_payload(10).build()?;
@@ -149,7 +151,8 @@ impl Builder {
 
     /// Evicts in batches: an insert that would pass [`max_entries`](Self::max_entries) or
     /// [`max_payload`](Self::max_payload) evicts until its segment, the new entry included, is at
-    /// most `share` of that limit. The share is above 0 and at most 1, which is the default.
+    /// most `share` of its part of that limit. The share is above 0 and at most 1, which is the
+    /// default.
     ///
     /// ```
     /// let cache = ringbin::Cache::builder(1 << 20).max_entries(10).evict_to(0.5).build()?;
@@ -274,10 +277,10 @@ impl Builder {
         self
     }
 
-    /// Whether to ask for huge pages, where the system has them. The default is to ask.
+    /// Whether to ask for huge pages, where the system has them.
     ///
-    /// They make a large cache faster. Without them, a cache that is far from full takes its
-    /// memory in smaller steps.
+    /// They make a large cache faster, but become resident megabytes at a time. By default each
+    /// segment asks for them once it is well used.
     ///
     /// ```
     /// let cache = ringbin::Cache::builder(64 << 20).huge_pages(false).build()?;

@@ -34,10 +34,13 @@ impl SegmentCopy {
 }
 
 fn ranked<'a>(segment: &'a Segment, mut visit: impl FnMut(usize, Record<'a>)) {
-    let (slice, mut passed) = (segment.store().live().div_ceil(RANKS), 0);
+    let (live, mut passed, mut rank) = (segment.store().live() as u64, 0, 0);
     segment.coldest_first(|record| {
-        visit(passed / slice, record);
-        passed += record.len();
+        while passed >= live * (rank as u64 + 1) / RANKS as u64 {
+            rank += 1;
+        }
+        visit(rank, record);
+        passed += record.len() as u64;
     });
 }
 

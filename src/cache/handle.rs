@@ -87,7 +87,8 @@ impl Cache {
         self.enter().capacity.load(Relaxed)
     }
 
-    /// The number of segments, each with its own lock and its own eviction order.
+    /// The number of segments, each with its own lock and its own eviction order. Large entries
+    /// share a few more, which are not counted.
     ///
     /// ```
     /// assert_eq!(ringbin::Cache::new(1 << 20)?.segments(), 4);
@@ -99,8 +100,8 @@ impl Cache {
 
     /// The size of the largest entry. This size always fits, and one byte more never does.
     ///
-    /// It is about half a segment; [`Builder::max_entry_size`](crate::Builder::max_entry_size)
-    /// raises it.
+    /// It is an eighth of the capacity by default, or 1,000 MiB if that is less;
+    /// [`Builder::max_entry_size`](crate::Builder::max_entry_size) raises it.
     ///
     /// ```
     /// # let cache = ringbin::Cache::new(1 << 20)?;
@@ -140,7 +141,7 @@ impl Cache {
             add(&mut stats.relocated_bytes, Wrapping(store.relocated()));
             stats.entries += store.usage().entries as u64;
             stats.payload_bytes += store.usage().payload as u64;
-            if state.segment.len() > 0 {
+            if state.segment.memory() > 0 {
                 stats.index_bytes += store.index().bytes() as u64;
             }
         }

@@ -63,7 +63,8 @@ impl Cache {
     /// It copies one segment at a time, and holds no lock between entries, so the loop may use the
     /// cache. An entry that is present and unchanged throughout appears exactly once; one that
     /// changes appears at most once, perhaps as it was before. Under `Fifo`, `Lru` and `Lfu`,
-    /// each segment comes in eviction order, the next victim first.
+    /// each segment comes in eviction order, the next victim first. Large entries, which have
+    /// segments of their own, are mixed in.
     ///
     /// ```
     /// use ringbin::{Cache, Policy};

@@ -12,6 +12,8 @@ mod load;
 mod probe;
 mod read;
 mod restore;
+#[cfg(all(test, shuttle))]
+mod schedules;
 mod shared;
 mod sweep;
 mod write;

@@ -81,7 +81,7 @@ impl Cache {
     /// Changes the capacity, while other threads go on using the cache.
     ///
     /// A shrink evicts by policy, and gives the memory back to the system. The number of segments
-    /// stays, so [`max_entry_size`](Self::max_entry_size) changes in proportion, and entries above
+    /// stays, [`max_entry_size`](Self::max_entry_size) follows the capacity, and entries above
     /// the new size are evicted.
     ///
     /// Segments move to a new mapping one by one, each freeing its old pages. So it needs address

@@ -58,7 +58,9 @@ pub fn run(choices: &mut Choices) {
             }
             13..19 => trial.release(choices.within(0..=255)),
             19..22 => trial.refill(choices.pick(&[0, 0, 1])),
-            22..30 => trial.turn(),
+            22..28 => trial.turn(),
+            28 => trial.extend(choices.within(0..=100)),
+            29 => trial.cut(choices),
             30 => trial.compact(),
             _ => trial.relocate(choices),
         }
@@ -195,6 +197,73 @@ impl Trial {
         }
         (self.bytes, self.hole, self.turned) = (bytes, None, false);
         assert!(self.rooms().contains(&(self.ring.capacity() - used)));
+    }
+
+    /// Defers all that the new room takes. Those records go behind the rest of the older run.
+    fn extend(&mut self, more: usize) {
+        let end = self.ring.span().end + more;
+        self.bytes.resize(self.bytes.len().max(end + MARGIN), FENCE);
+        self.ring.extend(end);
+        while self
+            .queue
+            .front()
+            .is_some_and(|it| it.live && self.ring.can_defer(it.bytes.len()))
+        {
+            let older = self
+                .queue
+                .iter()
+                .take_while(|it| it.at >= self.queue[0].at)
+                .count();
+            let expected = self.queue[older - 1].span().end;
+            let mut record = self.queue.pop_front().expect("the oldest");
+            record.at = self.ring.defer(&mut self.bytes, record.bytes.len()).get();
+            assert_eq!(record.at, expected);
+            self.queue.insert(older - 1, record);
+        }
+    }
+
+    fn cut(&mut self, choices: &mut Choices) {
+        let span = self.ring.span();
+        let end = choices.within(span.start..=span.end);
+        let near = self
+            .queue
+            .iter()
+            .filter(|it| it.at < end)
+            .nth(choices.within(0..=3));
+        let mut cut = self
+            .ring
+            .cut(&self.bytes, end, near.map(|it| Offset(it.at as u32)));
+
+        let tail = self.queue.front().map_or(0, |oldest| oldest.at);
+        self.turned &= self
+            .queue
+            .front()
+            .is_some_and(|oldest| oldest.span().end <= end);
+        for record in self
+            .queue
+            .iter()
+            .filter(|it| it.live && it.span().end > end)
+        {
+            let (at, found) = cut.next(&self.bytes).expect("every record beyond the end");
+            assert_eq!((at.get(), found.bytes), (record.at, &record.bytes[..]));
+            assert!(
+                self.ring.span().end <= record.at,
+                "the ring could overwrite it"
+            );
+        }
+        assert!(cut.next(&self.bytes).is_none());
+        let was_wrapped = self.queue.iter().any(|record| record.at < tail);
+        self.queue.retain(|record| record.span().end <= end);
+        if self.queue.iter().all(|record| !record.live) {
+            self.queue.clear();
+            self.turned = false;
+        }
+        assert!(
+            self.ring.span().end <= end
+                && (was_wrapped || self.queue.is_empty() || self.queue[0].at == tail)
+        );
+        self.hole = None;
+        self.bytes[self.ring.span().end..].fill(FENCE);
     }
 
     fn check(&self) {

@@ -62,7 +62,7 @@ impl Segment {
     }
 
     /// Claims `len` bytes in a ring, evicting as need be. The ring must be large enough.
-    #[inline]
+    #[inline(always)]
     pub(super) fn allocate(&mut self, queue: Queue, len: usize, cx: &mut Context) -> Offset {
         while let AnyPolicy::Queues(policy) = &mut self.policy {
             let mut queues = Queues::new(&mut self.store, policy, Measure::Bytes, cx.now);

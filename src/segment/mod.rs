@@ -13,6 +13,7 @@ mod queues;
 mod remove;
 mod reshape;
 mod restore;
+mod room;
 mod shape;
 mod state;
 mod write;

@@ -69,7 +69,7 @@ impl<'a, P: QueuePolicy> Queues<'a, P> {
     }
 
     /// Deals with a ring's oldest record, or gives it as a victim.
-    #[inline]
+    #[inline(always)]
     pub fn advance_tail(&mut self, queue: Queue, goal: Goal, chances: &mut usize) -> Option<Place> {
         if self.store.skip_dead(queue).is_some() {
             return None;

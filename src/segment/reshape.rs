@@ -2,7 +2,7 @@
 
 use super::boundary::{Boundary, URGENT_WASTE, tolerance};
 use super::context::{Context, RemovalCause};
-use super::queues::{CHANCES, Goal, HEADROOM, Queues, surplus};
+use super::queues::{CHANCES, Goal, Queues};
 use super::shape::{Sample, Shape};
 use super::state::Segment;
 use crate::policy::{AnyPolicy, Measure, SlotPolicy};
@@ -16,7 +16,7 @@ const LEAD: usize = 8;
 
 impl Segment {
     /// Whether the boundary is certain to stay where it is for a record of `len`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn boundary_suits(&self, len: usize) -> bool {
         let (entries, main) = (self.store.usage().entries, self.store.ring(Queue::Main));
         let filling = || self.store.live() + len > main.capacity() / 4 * 3;
@@ -26,7 +26,7 @@ impl Segment {
     }
 
     /// Sees that the index can take one more entry, and that main is large enough for `new`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn adjust_boundary(&mut self, new: &NewRecord, cx: &mut Context) {
         self.consider_huge_pages();
         if self.boundary_suits(new.len()) {
@@ -70,31 +70,6 @@ impl Segment {
         }
         while self.store.usage().entries >= self.boundary.full_at {
             self.evict_next(Measure::Entries, cx);
-        }
-    }
-
-    /// The bytes of records that it can take without evicting.
-    #[inline]
-    pub fn room(&self) -> usize {
-        let (main, requirements) = (self.store.ring(Queue::Main), self.policy.requirements());
-        match requirements.has_queues() {
-            true => surplus(&self.store).saturating_sub(main.capacity() / HEADROOM),
-            false => Shape::usable(requirements, main.capacity()).saturating_sub(main.live()),
-        }
-    }
-
-    /// The memory that it may use.
-    #[inline]
-    pub fn len(&self) -> usize {
-        self.len as usize
-    }
-
-    /// The memory that it could lend without evicting. A first loan costs the pages at its edges.
-    #[inline]
-    pub fn spare(&self) -> usize {
-        match self.is_empty() {
-            true => self.len(),
-            false => self.room().saturating_sub(3 * self.page as usize),
         }
     }
 
@@ -202,8 +177,13 @@ impl Segment {
             reserved,
             address,
             ..present
-        }
-        .within(len);
+        };
+        let least = if self.is_empty() {
+            0
+        } else {
+            shape.holding(0).len
+        };
+        let shape = shape.within(len.max(least));
         if shape.len == 0 {
             self.set_shape(present.within(0), cx);
             self.store.replace_region(region, shape.first_layout());

@@ -160,7 +160,7 @@ impl Segment {
     }
 
     /// Frees the record and the slot of an entry that the policy has let go of.
-    #[inline]
+    #[inline(always)]
     pub(super) fn vacate(&mut self, place: Place) {
         if let Some(filter) = &self.filter {
             filter.remove(self.store.hash_at(place.at));

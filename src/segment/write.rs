@@ -79,7 +79,7 @@ impl Segment {
     #[inline(never)]
     fn rewrite(&mut self, hash: Hash, old: Place, new: &NewRecord, cx: &mut Context) {
         let kept = self.lift(old, new.len(), cx);
-        self.store_new(hash, new, Some(&kept), cx);
+        self.store_again(hash, new, Some(&kept), cx);
     }
 
     /// Takes an entry out that is to be stored again. A record of `len` will do its own cleaning.
@@ -159,7 +159,19 @@ impl Segment {
     ) {
         let is_valid = from_here || !self.policy.requirements().local_side_data;
         self.counts.arrivals += 1;
-        self.store_new(hash, new, is_valid.then_some(kept), cx);
+        self.store_again(hash, new, is_valid.then_some(kept), cx);
+    }
+
+    /// One copy of [`store_new`](Self::store_new) for all the rarer callers.
+    #[inline(never)]
+    fn store_again(
+        &mut self,
+        hash: Hash,
+        new: &NewRecord,
+        kept: Option<&PolicyState>,
+        cx: &mut Context,
+    ) {
+        self.store_new(hash, new, kept, cx);
     }
 
     /// Makes room for an entry whose key is absent, and stores it.
@@ -219,7 +231,7 @@ impl Segment {
         slot
     }
 
-    #[inline]
+    #[inline(always)]
     fn claim_slot(&mut self, hash: Hash, cx: &mut Context) -> Slot {
         loop {
             let moved = |index: &mut _, from, to| {
@@ -237,7 +249,7 @@ impl Segment {
     }
 
     /// Starts loading what the next insert here will touch. Other segments' inserts come between.
-    #[inline]
+    #[inline(always)]
     fn prefetch_for_next(&mut self, queue: Queue) {
         self.store.prefetch_record(self.store.ring(queue).head());
         match &self.policy {

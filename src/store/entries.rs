@@ -219,7 +219,7 @@ impl Store {
             self.prefetch_record(at);
             meanwhile(slot);
             let record = self.record(at);
-            if record.key == key {
+            if record.has_key(key) {
                 return Some((Place { slot, at }, record));
             }
         }
@@ -280,7 +280,7 @@ impl Store {
     }
 
     /// Writes `new` to claimed bytes, and points a claimed slot at it.
-    #[inline]
+    #[inline(always)]
     pub fn fill(&mut self, place: Place, new: &NewRecord) {
         new.write(&mut self.bytes[place.at.get()..]);
         self.index.set_offset(place.slot, place.at);

@@ -185,7 +185,7 @@ impl Index {
 
     /// Takes a slot for `hash`, with a meta byte of zero. `moved` hears of each entry that gives
     /// way, as `(index, from, to)`. `None` means that colliding keys have filled the neighbourhood.
-    #[inline]
+    #[inline(always)]
     pub fn claim(
         &mut self,
         hash: Hash,

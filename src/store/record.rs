@@ -67,6 +67,21 @@ impl<'a> Record<'a> {
         }
     }
 
+    /// Compares keys of the usual lengths by their two ends, which is quicker than a call.
+    #[inline(always)]
+    pub fn has_key(&self, key: &[u8]) -> bool {
+        #[inline(always)]
+        fn ends_match<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+            (a.first_chunk::<N>() == b.first_chunk()) & (a.last_chunk::<N>() == b.last_chunk())
+        }
+        self.key.len() == key.len()
+            && match key.len() {
+                16..=32 => ends_match::<16>(self.key, key),
+                8..16 => ends_match::<8>(self.key, key),
+                _ => self.key == key,
+            }
+    }
+
     /// Its length in the ring.
     #[inline]
     pub fn len(&self) -> usize {
@@ -146,7 +161,7 @@ impl NewRecord<'_> {
     }
 
     /// Writes the record at the start of `bytes`.
-    #[inline]
+    #[inline(always)]
     pub fn write(&self, bytes: &mut [u8]) {
         let (key_len, value_len) = (self.key.len(), self.value.len());
         let count = stamp_count(self.expiry);
@@ -287,6 +302,22 @@ mod tests {
                 expiry: Expiry::NEVER,
             };
             assert_eq!(new.len(), new.payload() + header);
+        }
+    }
+
+    #[test]
+    fn a_key_that_differs_in_any_byte_or_in_length_is_another_key() {
+        for len in 0..40 {
+            let (key, value, expiry) = (&vec![1; len][..], &[1][..], Expiry::NEVER);
+            let mut bytes = [0; 50];
+            NewRecord { key, value, expiry }.write(&mut bytes);
+            let record = Record::read(&bytes);
+            assert!(record.has_key(key) && !record.has_key(&vec![1; len + 1]));
+            for at in 0..len {
+                let mut other = key.to_vec();
+                other[at] = 0;
+                assert!(!record.has_key(&other));
+            }
         }
     }
 

@@ -111,6 +111,33 @@ fn nothing_is_allocated_with_limits() {
 }
 
 #[test]
+fn nothing_is_allocated_for_entries_of_all_sizes_but_to_rebuild_an_index() {
+    let value = vec![0; 300_000];
+    for builder in builders(16 * MIB) {
+        let (cache, mut rng) = (builder.build().unwrap(), fastrand::Rng::with_seed(1));
+        let mut call = || {
+            let (number, len) = (
+                rng.usize(..100_000),
+                rng.usize(..value.len()) >> rng.u8(..14),
+            );
+            if cache.view(key(number), <[u8]>::len).is_none() {
+                cache.insert(key(number), &value[..len]).unwrap();
+            }
+        };
+        (0..20_000).for_each(|_| call());
+        let (first, mut rebuilds) = (cache.stats(), 0);
+        for _ in 0..10_000 {
+            let index_bytes = cache.stats().index_bytes;
+            if allocations_in(&mut call) > 0 {
+                assert_ne!(cache.stats().index_bytes, index_bytes);
+                rebuilds += 1;
+            }
+        }
+        assert!(rebuilds < 10 && cache.stats().evictions > first.evictions + 1_000);
+    }
+}
+
+#[test]
 fn the_heap_and_the_segments_together_fit_the_capacity() {
     const SEGMENTS: usize = 256;
     for builder in builders(16 * MIB) {

@@ -7,6 +7,7 @@ mod boundary;
 mod building;
 mod expiry;
 mod futures;
+mod large;
 mod listener;
 mod order;
 mod panics;

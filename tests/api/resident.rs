@@ -1,9 +1,10 @@
 //! The capacity is all the memory, as the system counts it.
 
 use std::process::Command;
-use std::{env, fs};
+use std::sync::Barrier;
+use std::{env, fs, thread};
 
-use ringbin::Cache;
+use ringbin::{Cache, Policy};
 
 use crate::common::*;
 use crate::space::fullness;
@@ -19,6 +20,8 @@ fn alone(name: &str, test: fn()) {
     }
     let mut child = Command::new(env::current_exe().unwrap());
     child.args(["--exact", &format!("resident::{name}")]);
+    // Otherwise glibc keeps large freed blocks for later, and they would count as ours.
+    child.env("MALLOC_MMAP_THRESHOLD_", "131072");
     let output = child.env(CHILD, "").output().unwrap();
     let report = String::from_utf8_lossy(&output.stdout);
     assert!(report.contains("ok. 1 passed"), "{report}");
@@ -30,6 +33,18 @@ fn resident() -> usize {
     let (_, rest) = totals.split_once("Anonymous:").unwrap();
     let kibibytes = rest.split_whitespace().next().unwrap();
     kibibytes.parse::<usize>().unwrap() * KIB
+}
+
+/// The most that the process has had resident, its files included.
+fn peak() -> usize {
+    let status = fs::read_to_string("/proc/self/status").unwrap();
+    let (_, rest) = status.split_once("VmHWM:").unwrap();
+    rest.split_whitespace()
+        .next()
+        .unwrap()
+        .parse::<usize>()
+        .unwrap()
+        * KIB
 }
 
 #[track_caller]
@@ -128,9 +143,7 @@ fn a_resize_never_holds_both_capacities() {
         insert_all(&cache, 0..80_000, 1_000);
         cache.resize(65 * MIB).unwrap();
 
-        let status = fs::read_to_string("/proc/self/status").unwrap();
-        let (_, rest) = status.split_once("VmHWM:").unwrap();
-        let peak: usize = rest.split_whitespace().next().unwrap().parse().unwrap();
+        let peak = peak() / KIB;
         // The peak counts the program's own pages too.
         assert!(peak * KIB < baseline + (65 + 16) * MIB, "{peak} KiB");
     });
@@ -190,4 +203,94 @@ fn a_thread_gives_up_a_listeners_large_buffer_once_it_goes_underused() {
             assert_within(0, holding - 3 * MIB);
         },
     );
+}
+
+#[test]
+fn many_small_caches_cost_a_few_pages_each() {
+    alone("many_small_caches_cost_a_few_pages_each", || {
+        for policy in policies() {
+            let baseline = resident();
+            let build = |_| builder(policy, MIB).build().unwrap();
+            let caches: Vec<_> = (0..500).map(build).collect();
+            caches
+                .iter()
+                .for_each(|cache| cache.insert("key", "value").unwrap());
+            assert_within(500 * 40 * KIB, baseline);
+        }
+    });
+}
+
+#[test]
+fn a_cache_that_is_nearly_empty_or_cleared_is_hardly_resident() {
+    const CAPACITY: usize = 256 * MIB;
+    alone(
+        "a_cache_that_is_nearly_empty_or_cleared_is_hardly_resident",
+        || {
+            for policy in [Policy::default(), Policy::Lru] {
+                let baseline = resident();
+                let cache = builder(policy, CAPACITY).build().unwrap();
+                for len in [1_000, 50_000] {
+                    insert_all(&cache, 0..1_000, 10);
+                    assert_within(CAPACITY / 10, baseline);
+                    insert_all(&cache, 0..CAPACITY / len, len);
+                    assert!(resident() > baseline + CAPACITY * 3 / 4);
+                    cache.clear();
+                    assert_within(CAPACITY / 10, baseline);
+                }
+            }
+        },
+    );
+}
+
+#[test]
+fn the_peak_stays_within_the_capacity_as_sizes_swing_from_bytes_to_megabytes() {
+    const CAPACITY: usize = 96 * MIB;
+    alone(
+        "the_peak_stays_within_the_capacity_as_sizes_swing_from_bytes_to_megabytes",
+        || {
+            let value = vec![1; 10_000_000];
+            let baseline = peak();
+            for policy in [Policy::default(), Policy::Lru] {
+                let (cache, mut numbers) = (builder(policy, CAPACITY).build().unwrap(), 0..);
+                for len in [10, 10_000_000, 3_000, 200, 1_000_000, 10] {
+                    let count = (2 * CAPACITY / len).min(500_000);
+                    for number in numbers.by_ref().take(count) {
+                        cache.insert(key(number), &value[..len]).unwrap();
+                    }
+                }
+                let taken = peak() - baseline;
+                assert!(taken <= CAPACITY / 100 * 103, "{taken} bytes");
+            }
+        },
+    );
+}
+
+#[test]
+fn a_listeners_large_buffers_go_with_the_cache() {
+    const CAPACITY: usize = 16 * MIB;
+    alone("a_listeners_large_buffers_go_with_the_cache", || {
+        let (value, gate) = (vec![1; CAPACITY / 8 - 8], Barrier::new(9));
+        let cache = Cache::builder(CAPACITY)
+            .on_removal(|_, _, _| ())
+            .build()
+            .unwrap();
+        let baseline = resident();
+        // The threads outlive the cache, and so does anything of their own.
+        let taken = thread::scope(|scope| {
+            for first in 0..8 {
+                let (cache, value, gate) = (cache.clone(), &value, &gate);
+                scope.spawn(move || {
+                    (0..20).for_each(|turn| cache.insert(key(first + 8 * turn), value).unwrap());
+                    drop(cache);
+                    (0..2).for_each(|_| _ = gate.wait());
+                });
+            }
+            drop(cache);
+            gate.wait();
+            let taken = resident().saturating_sub(baseline);
+            gate.wait();
+            taken
+        });
+        assert!(taken <= CAPACITY / 8, "{taken} bytes");
+    });
 }

@@ -135,3 +135,36 @@ fn an_entry_as_long_as_its_victim_takes_its_place() {
         assert_eq!(after.relocated_bytes, before.relocated_bytes);
     }
 }
+
+#[test]
+fn one_deadline_does_not_stop_space_being_reclaimed_ahead_of_need() {
+    for shorten in [false, true] {
+        for cache in single_segments() {
+            let mut rng = fastrand::Rng::with_seed(8);
+            (0..LAP).for_each(|number| write(&cache, number, &mut rng));
+            cache.insert_with_ttl("timed", "", ms(1 << 30)).unwrap();
+            let newest = |turn| LAP - 1 - turn;
+            match shorten {
+                true => (0..LAP / 3).for_each(|turn| insert_all(&cache, [newest(turn)], 20)),
+                false => (0..LAP / 3).for_each(|turn| _ = cache.remove(key(newest(turn)))),
+            }
+            let mut before = cache.stats().relocated_bytes;
+            for number in LAP..LAP + LAP / 4 {
+                write(&cache, number, &mut rng);
+                let after = cache.stats().relocated_bytes;
+                assert!(after - before <= MOST_COPIED, "{} bytes", after - before);
+                before = after;
+            }
+        }
+    }
+}
+
+#[test]
+fn a_resize_counts_the_bytes_that_it_moves() {
+    for cache in caches(MIB) {
+        insert_all(&cache, 0..1_000, 100);
+        let before = cache.stats();
+        cache.resize(2 * MIB).unwrap();
+        assert!(cache.stats().relocated_bytes >= before.relocated_bytes + before.payload_bytes);
+    }
+}

@@ -50,27 +50,72 @@ impl Shared {
     /// Reads an entry as an access: `take` gets its value or `None`, under the lock.
     #[inline(always)]
     pub fn read<R>(&self, key: Key, take: impl FnOnce(Option<&[u8]>) -> R) -> R {
-        // With the time a constant, all that concerns deadlines compiles out of the common path.
-        let untimed = match self.always_timed {
-            false => self.try_read(key, Time::UNREAD, take),
+        // All that concerns deadlines and the other classes compiles out of the common path.
+        let at_home = match self.always_timed {
+            false => self.read_in(self.shard(key), key, Time::UNREAD, take, |take| match self
+                .away
+                .get()
+            {
+                None => Ok(self.miss(key, take)),
+                Some(_) => Err(take),
+            }),
             true => Err(take),
         };
-        untimed.unwrap_or_else(|take| self.read_with_time(key, take))
+        at_home.unwrap_or_else(|take| self.read_anywhere(key, take))
     }
 
     #[inline(never)]
-    fn read_with_time<R>(&self, key: Key, take: impl FnOnce(Option<&[u8]>) -> R) -> R {
-        let read = self.try_read(key, self.clock.now(), take);
-        read.unwrap_or_else(|_| unreachable!("a read that has the time needs no clock"))
+    fn read_anywhere<R>(&self, key: Key, mut take: impl FnOnce(Option<&[u8]>) -> R) -> R {
+        let mut now = self.time_if_needed();
+        loop {
+            let away = |take| self.read_away(&mut self.candidates(key), key, now, take);
+            match self.read_in(self.shard(key), key, now, take, away) {
+                Ok(result) => return result,
+                Err(unused) => (take, now) = (unused, self.clock.now()),
+            }
+        }
     }
 
-    /// Gives `take` back if it needs the clock.
-    #[inline(always)]
-    fn try_read<R, F>(&self, key: Key, reading: Time, take: F) -> Result<R, F>
+    /// The rest of a read that has missed at home, which is still locked.
+    #[inline(never)]
+    fn read_away<'a, R, F>(
+        &self,
+        shards: &mut impl Iterator<Item = &'a Shard>,
+        key: Key,
+        now: Time,
+        take: F,
+    ) -> Result<R, F>
     where
         F: FnOnce(Option<&[u8]>) -> R,
     {
-        let shard = self.shard(key);
+        match shards.next() {
+            Some(shard) => self.read_in(shard, key, now, take, |take| {
+                self.read_away(shards, key, now, take)
+            }),
+            None => Ok(self.miss(key, take)),
+        }
+    }
+
+    #[inline(always)]
+    fn miss<R>(&self, key: Key, take: impl FnOnce(Option<&[u8]>) -> R) -> R {
+        self.shard(key).reads.count_shared(false);
+        take(None)
+    }
+
+    /// Reads from one segment, and on a miss runs `otherwise` with it still locked. Gives `take`
+    /// back if it needs the clock.
+    #[inline(always)]
+    fn read_in<R, F>(
+        &self,
+        shard: &Shard,
+        key: Key,
+        reading: Time,
+        take: F,
+        otherwise: impl FnOnce(F) -> Result<R, F>,
+    ) -> Result<R, F>
+    where
+        F: FnOnce(Option<&[u8]>) -> R,
+    {
         if self.shared_reads {
             let segment = &shard.lock.read().segment;
             let now = self.clock.refresh(reading);
@@ -80,7 +125,7 @@ impl Shared {
                     segment.shared_hit(place);
                     Ok(take(Some(record.value)))
                 }
-                Ok(None) => self.read_away(key, now, take),
+                Ok(None) => otherwise(take),
                 Err(NeedsClock) => Err(take),
             };
         }
@@ -93,43 +138,9 @@ impl Shared {
                 segment.hit(place, now, now.after_any(self.lifetimes.to_idle));
                 Ok(take(Some(segment.store().record(place.at).value)))
             }
-            Ok(None) => self.read_away(key, now, take),
+            Ok(None) => otherwise(take),
             Err(NeedsClock) => Err(take),
         }
-    }
-
-    /// The rest of a read that has missed at home, which is still locked.
-    #[inline(never)]
-    fn read_away<R, F>(&self, key: Key, now: Time, take: F) -> Result<R, F>
-    where
-        F: FnOnce(Option<&[u8]>) -> R,
-    {
-        for shard in self.candidates(key) {
-            if self.shared_reads {
-                let segment = &shard.lock.read().segment;
-                let Ok(found) = segment.find(key.hash, key.bytes, now) else {
-                    return Err(take);
-                };
-                if let Some((place, record)) = found {
-                    shard.reads.count_shared(true);
-                    segment.shared_hit(place);
-                    return Ok(take(Some(record.value)));
-                }
-            } else {
-                let segment = &mut shard.lock.write().segment;
-                let now = self.clock.refresh(now);
-                let Ok(found) = segment.find_to_hit(key.hash, key.bytes, now) else {
-                    return Err(take);
-                };
-                if let Some((place, _)) = found {
-                    shard.reads.count(true);
-                    segment.hit(place, now, now.after_any(self.lifetimes.to_idle));
-                    return Ok(take(Some(segment.store().record(place.at).value)));
-                }
-            }
-        }
-        self.shard(key).reads.count_shared(false);
-        Ok(take(None))
     }
 
     /// Runs `change` under a segment's lock, a second time if it needs the clock, and then tells

@@ -7,7 +7,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::class::{Class, SegmentId};
-use super::loans::Tries;
+use super::provide::Tries;
 use super::shard::{Key, Shard, ShardState};
 use super::state::Shared;
 use crate::error::InsertError;

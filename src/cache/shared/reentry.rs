@@ -6,6 +6,8 @@
 
 use std::cell::{Cell, RefCell};
 
+use crate::sync::thread_local;
+
 /// Tells a cache from the others that exist at the same time.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct CacheId(usize);
@@ -22,7 +24,7 @@ impl CacheId {
     #[inline]
     #[track_caller]
     pub fn enter(self) {
-        if INNERMOST.get() != Self::NONE {
+        if INNERMOST.with(Cell::get) != Self::NONE {
             self.enter_from_closure();
         }
     }
@@ -40,8 +42,10 @@ impl CacheId {
 
     /// Whether this thread is in one of this cache's locked closures.
     pub fn is_locked_here(self) -> bool {
-        INNERMOST.get() == self
-            || OUTER.try_with(|outer| outer.borrow().contains(&self)) == Ok(true)
+        INNERMOST.with(Cell::get) == self
+            || OUTER
+                .try_with(|outer| outer.borrow().contains(&self))
+                .unwrap_or(false)
     }
 
     /// Runs the user's `closure` while a lock of this cache is held.
@@ -66,7 +70,7 @@ struct Scope {
 impl Scope {
     #[inline]
     fn new(cache: CacheId) -> Self {
-        let outer = INNERMOST.replace(cache);
+        let outer = INNERMOST.with(|innermost| innermost.replace(cache));
         if outer != CacheId::NONE {
             edit_outer(&|caches| caches.push(outer));
         }
@@ -77,7 +81,7 @@ impl Scope {
 impl Drop for Scope {
     #[inline]
     fn drop(&mut self) {
-        INNERMOST.set(self.outer);
+        INNERMOST.with(|innermost| innermost.set(self.outer));
         if self.outer != CacheId::NONE {
             edit_outer(&|caches| _ = caches.pop());
         }

@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::class::{ByClass, Class};
+use super::gather::{Lack, Urgency};
 use super::ledger::Resource;
-use super::loans::{Lack, Urgency};
 use super::plan::{Geometry, Regions};
 use super::shard::ShardState;
 use super::state::Shared;
@@ -40,7 +40,15 @@ impl Shared {
         regions[Class::Small] = homes;
 
         let memory = self.ledger.memory();
-        let ratio = new.reserved[Class::Small] as f64 / old.reserved[Class::Small] as f64;
+        // Where memory is shared, each segment keeps what it uses, or its part of what there will
+        // be.
+        let used = |state: &ShardState| state.segment.memory() - state.segment.spare();
+        let all_used: usize = self
+            .all_shards()
+            .map(|shard| used(&shard.lock.read()))
+            .sum();
+        let ratio =
+            ((self.shards.len() * new.reserved[Class::Small]) as f64 / all_used as f64).min(1.0);
         // The larger classes first, so that any entries to be sent home have shrunk with the rest.
         for class in Class::ALL.into_iter().rev() {
             let regions = std::mem::take(&mut regions[class]);
@@ -48,10 +56,10 @@ impl Shared {
                 self.with_locked(shard, |state| {
                     cx.now = self.clock.refresh(cx.now);
                     let shape = state.segment.shape();
-                    let is_whole = shape.len == shape.reserved || !new.has_classes();
+                    let is_shared = self.away.get().is_some() && new.has_classes();
                     let len = match class {
-                        Class::Small if is_whole => region.len(),
-                        _ => (shape.len as f64 * ratio) as usize,
+                        Class::Small if !is_shared => region.len(),
+                        _ => (used(state) as f64 * ratio) as usize,
                     };
                     let max_entry = shrinks.then_some(new.max_entry[Class::Large]);
                     state.segment.resize(region, len, max_entry, cx);
@@ -64,7 +72,7 @@ impl Shared {
                     let spare = self
                         .away
                         .get()
-                        .map_or(state.segment.len(), |_| state.segment.spare());
+                        .map_or(state.segment.memory(), |_| state.segment.spare());
                     self.publish_spare(state, spare);
                 });
             }

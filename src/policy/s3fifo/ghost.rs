@@ -47,7 +47,7 @@ fn fingerprint(hash: Hash) -> u16 {
 }
 
 /// Remembers a key last used `idle` epochs before `now`, at the expense of the oldest in its row.
-#[inline]
+#[inline(always)]
 pub fn remember(index: &mut Index, hash: Hash, queue: Queue, idle: u8, now: u8) {
     if idle > MAX_IDLE {
         return;
@@ -60,7 +60,7 @@ pub fn remember(index: &mut Index, hash: Hash, queue: Queue, idle: u8, now: u8) 
 }
 
 /// Gives what is remembered of a key in the epoch `now`, and forgets it.
-#[inline]
+#[inline(always)]
 pub fn recall(index: &mut Index, hash: Hash, now: u8) -> Option<Ghost> {
     let (cells, _) = index.ghost_row_mut(hash)[..ROW].as_chunks_mut::<CELL>();
     let wanted = fingerprint(hash);

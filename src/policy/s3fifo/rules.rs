@@ -66,6 +66,8 @@ pub struct S3Fifo {
     epoch: u8,
     /// Whether nothing has been evicted yet.
     filling: bool,
+    /// Whether the latest entry came from a snapshot, whose order outranks any weight.
+    restoring: bool,
     /// Epochs since main's last victim was used.
     victim_idle: u8,
     /// Goes up with each miss, and is halved by each sign of reuse among newcomers.
@@ -80,6 +82,7 @@ impl Default for S3Fifo {
         Self {
             epoch: 0,
             filling: true,
+            restoring: false,
             victim_idle: u8::MAX,
             misses_without_reuse: 0,
             misses: 0,
@@ -159,7 +162,7 @@ impl QueuePolicy for S3Fifo {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn queue_for(&mut self, store: &mut Store, hash: Hash, limit: Usage) -> Queue {
         self.count_miss(store);
         let to_main = if self.filling {
@@ -181,6 +184,7 @@ impl QueuePolicy for S3Fifo {
 
     #[inline]
     fn on_insert(&mut self, store: &Store, slot: Slot, arrival: Arrival) {
+        self.restoring = false;
         match arrival {
             Arrival::New => Meta::new(self.epoch, 0).set(store, slot),
             Arrival::Rewritten => self.touch(store, slot, || true),
@@ -190,6 +194,7 @@ impl QueuePolicy for S3Fifo {
     /// A hit takes it on from probation to main, so that the two rings act as one queue.
     #[inline]
     fn on_restore(&mut self, store: &Store, slot: Slot) {
+        self.restoring = true;
         if store.queue_of(store.place(slot).at) == Queue::Probation {
             Meta::new(self.epoch, 1).set(store, slot);
         }
@@ -212,7 +217,7 @@ impl QueuePolicy for S3Fifo {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn judge(
         &mut self,
         store: &mut Store,
@@ -223,7 +228,9 @@ impl QueuePolicy for S3Fifo {
     ) -> Verdict {
         let (queue, meta) = (store.queue_of(place.at), Meta::of(store, place.slot));
         let idle = meta.idle(self.epoch);
-        let weight = len.and_then(|len| Weight::of(store, len));
+        let weight = len
+            .and_then(|len| Weight::of(store, len))
+            .filter(|_| !self.restoring);
         let luck = || Luck::new(hash, place.at, self.epoch);
         match queue {
             Queue::Probation => {

@@ -24,6 +24,7 @@ const BURST: usize = 500;
 
 /// The longest value of each phase. They are far apart, so that the index moves both ways.
 const LONGEST: [usize; 6] = [200, 4, 3_000, 30, 20_000, 1];
+const LARGE: usize = 100_000;
 const PHASE_MILLIS: usize = 5_000;
 
 /// What a closure panics with on purpose.
@@ -96,7 +97,13 @@ impl<'a> Worker<'a> {
 
     fn len(&mut self) -> usize {
         let phase = self.truth.now().as_millis() as usize / PHASE_MILLIS;
-        self.rng.usize(..=LONGEST[phase % LONGEST.len()])
+        // In any phase a few are large, so that hot keys go from class to class.
+        let longest = if self.rng.u8(..) == 0 {
+            LARGE
+        } else {
+            LONGEST[phase % LONGEST.len()]
+        };
+        self.rng.usize(..=longest)
     }
 
     fn ttl(&mut self) -> Duration {

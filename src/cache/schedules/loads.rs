@@ -1,7 +1,4 @@
-//! The hand-over between leaders, waiters and writers, under schedules that shuttle chooses.
-//!
-//! Shuttle reports a lost wake-up as a deadlock. Run these with
-//! `RUSTFLAGS="--cfg shuttle" cargo test --lib schedules`.
+//! The hand-over between leaders, waiters and writers.
 
 use std::future::{pending, poll_fn};
 use std::pin::pin;
@@ -11,47 +8,15 @@ use std::task::Poll;
 
 use bytes::Bytes;
 use shuttle::future::block_on;
-use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::sync::atomic::AtomicU8;
-use shuttle::thread::{self, JoinHandle};
-use shuttle::{Config, Runner};
+use shuttle::thread::JoinHandle;
 
-use crate::{Cache, Policy, Update};
+use super::explore::{explore, spawn};
+use crate::{Cache, Update};
 
 const KEY: &str = "key";
-const SEED: u64 = 1;
-/// For each of the two schedulers, unless `RINGBIN_SCHEDULES` says otherwise.
-const SCHEDULES: usize = 5_000;
-/// The most ill-timed switches that a bug may need and still be searched for.
-const DEPTH: usize = 4;
 
 type Answer = Result<Option<Bytes>, ()>;
-
-/// Runs `scenario` with shared reads and with exclusive ones. No flight may be left over.
-fn explore(scenario: impl Fn(&Cache) + Copy + Send + Sync + 'static) {
-    let schedules = std::env::var("RINGBIN_SCHEDULES").map_or(SCHEDULES, |n| n.parse().unwrap());
-    for policy in [Policy::default(), Policy::Lru] {
-        let run = move || {
-            let builder = Cache::builder(64 << 10).policy(policy).hash_seed(SEED);
-            let cache = builder.build().unwrap();
-            scenario(&cache);
-            assert_eq!(cache.shared.shards[0].lock.read().flights.room(), 0);
-            cache.check();
-        };
-        let random = RandomScheduler::new_from_seed(SEED, schedules);
-        Runner::new(random, Config::new()).run(run);
-        let prioritised = PctScheduler::new_from_seed(SEED, DEPTH, schedules);
-        Runner::new(prioritised, Config::new()).run(run);
-    }
-}
-
-fn spawn<T: Send + 'static>(
-    cache: &Cache,
-    work: impl FnOnce(&Cache) -> T + Send + 'static,
-) -> JoinHandle<T> {
-    let cache = cache.clone();
-    thread::spawn(move || work(&cache))
-}
 
 fn value(byte: u8) -> Answer {
     Ok(Some(vec![byte].into()))

@@ -1,0 +1,8 @@
+//! Hand-overs between threads, under schedules that shuttle chooses.
+//!
+//! Shuttle reports a lost wake-up as a deadlock. Run these with
+//! `RUSTFLAGS="--cfg shuttle" cargo test --lib schedules`.
+
+mod classes;
+mod explore;
+mod loads;

@@ -1,0 +1,43 @@
+//! How much more a segment can take, and how much it could lend.
+
+use super::queues::{HEADROOM, surplus};
+use super::shape::Shape;
+use super::state::Segment;
+use crate::store::{Index, MAX_OVERHEAD, Queue};
+
+impl Segment {
+    /// The bytes of records that it can take without evicting.
+    #[inline]
+    pub fn room(&self) -> usize {
+        let (main, requirements) = (self.store.ring(Queue::Main), self.policy.requirements());
+        match requirements.has_queues() {
+            true => surplus(&self.store).saturating_sub(main.capacity() / HEADROOM),
+            false => Shape::usable(requirements, main.capacity()).saturating_sub(main.live()),
+        }
+    }
+
+    /// The [room](Self::room) that it takes to store a record of `len` without evicting.
+    #[inline]
+    pub fn room_for(&self, len: usize) -> usize {
+        let index = self.store.index();
+        let rounding = || self.shape().padding() + index.extras().index_bytes(Index::MIN_BUCKETS);
+        let growth = || index.bytes() / 4 + rounding();
+        let is_full = self.store.usage().entries >= self.boundary.full_at;
+        len + MAX_OVERHEAD + if is_full { growth() } else { 0 }
+    }
+
+    /// The memory that it may use.
+    #[inline]
+    pub fn memory(&self) -> usize {
+        self.len as usize
+    }
+
+    /// The memory that it could lend without evicting. A first loan costs the pages at its edges.
+    #[inline]
+    pub fn spare(&self) -> usize {
+        match self.is_empty() {
+            true => self.memory(),
+            false => self.room().saturating_sub(3 * self.page as usize),
+        }
+    }
+}
