@@ -84,6 +84,8 @@ pub fn cases(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     let with_values = |kib: usize| {
         let entries = (settings.scaled(PAYLOAD) / (kib << 10)).max(FEWEST_ENTRIES);
         let mut race = race(entries, &[Get, Insert]);
+        // Large entries have fewer segments, so their locks may limit scaling.
+        race.threads.clone_from(&settings.threads);
         race.shape.value_len = kib << 10;
         (
             format!("{kib} KiB values, {} entries", grouped(entries)),
@@ -114,7 +116,10 @@ pub fn cases(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
             small_pages,
         ),
     ] {
-        report.add(rates(&name, &race, &race.time(progress)?, race.threads[0]));
+        let results = race.time(progress)?;
+        for &threads in &race.threads {
+            report.add(rates(&name, &race, &results, threads));
+        }
     }
     Ok(report)
 }
