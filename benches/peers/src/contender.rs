@@ -17,6 +17,8 @@ pub enum Contender {
     QuickCacheInline,
     Moka,
     Foyer,
+    /// `foyer-memory` with its default policy in place of S3-FIFO.
+    FoyerLru,
     TinyUfo,
     Segcache,
     Lru,
@@ -28,7 +30,7 @@ impl Contender {
     pub const RINGBIN: Self = Self::Ringbin(Policy::S3Fifo);
     pub const RINGBIN_LRU: Self = Self::Ringbin(Policy::Lru);
 
-    /// Everyone but ringbin, with the name that selects each.
+    /// The usual rivals, with the name that selects each.
     pub const OTHERS: [(Self, &str); 9] = [
         (Self::Lru, "lru"),
         (Self::QuickCache, "quick_cache"),
@@ -40,6 +42,12 @@ impl Contender {
         (Self::DashMap, "dashmap"),
         (Self::HashMap, "HashMap"),
     ];
+
+    /// Everyone but ringbin, with the name that selects each.
+    fn named() -> impl Iterator<Item = (Self, &'static str)> {
+        let variants = [(Self::FoyerLru, "foyer-memory:lru")];
+        Self::OTHERS.into_iter().chain(variants)
+    }
 
     pub fn is_ringbin(self) -> bool {
         matches!(self, Self::Ringbin(_))
@@ -55,6 +63,7 @@ impl Contender {
         match self {
             Self::Ringbin(policy) if self != Self::RINGBIN => format!("ringbin, {policy}"),
             Self::QuickCacheInline => "quick_cache, inline keys".into(),
+            Self::FoyerLru => "foyer-memory, lru".into(),
             Self::DashMap | Self::HashMap => format!("{self} (never evicts)"),
             _ => self.to_string(),
         }
@@ -67,8 +76,8 @@ impl fmt::Display for Contender {
             Self::RINGBIN => f.write_str("ringbin"),
             Self::Ringbin(policy) => write!(f, "ringbin:{policy}"),
             _ => {
-                let listed = Self::OTHERS.iter().find(|(other, _)| other == self);
-                f.write_str(listed.expect("OTHERS names everyone else").1)
+                let listed = Self::named().find(|(other, _)| other == self);
+                f.write_str(listed.expect("everyone else is named").1)
             }
         }
     }
@@ -87,13 +96,11 @@ impl FromStr for Contender {
                 .map(Self::Ringbin)
                 .map_err(|error| error.to_string());
         }
-        match Self::OTHERS
-            .iter()
-            .find(|(_, name)| name.eq_ignore_ascii_case(text))
-        {
-            Some(&(other, _)) => Ok(other),
+        match Self::named().find(|(_, name)| name.eq_ignore_ascii_case(text)) {
+            Some((other, _)) => Ok(other),
             None => {
-                let names = Self::OTHERS.map(|(_, name)| name).join(", ");
+                let names: Vec<_> = Self::named().map(|(_, name)| name).collect();
+                let names = names.join(", ");
                 Err(format!(
                     "no cache is called `{text}`; choose from ringbin, ringbin:POLICY, {names}"
                 ))

@@ -5,6 +5,7 @@ mod hits;
 mod latency;
 mod memory;
 mod policies;
+mod sizes;
 mod speed;
 
 use anyhow::Result;
@@ -30,6 +31,8 @@ pub enum Section {
     Hits,
     /// Hit ratio on the longer traces, at equal resident memory
     Memory,
+    /// Hit ratio on the traces that have sizes, in equal memory
+    Sizes,
     /// ringbin's policies beside each other
     Policies,
 }
@@ -49,7 +52,10 @@ impl Section {
     }
 
     pub fn needs_traces(self) -> bool {
-        matches!(self, Self::Hits | Self::Memory | Self::Policies)
+        matches!(
+            self,
+            Self::Hits | Self::Memory | Self::Sizes | Self::Policies
+        )
     }
 
     pub fn run(self, settings: &Settings, progress: &ProgressBar) -> Result<Report> {
@@ -61,6 +67,7 @@ impl Section {
             Self::Footprint => footprint::run(settings, progress),
             Self::Hits => hits::run(settings, progress),
             Self::Memory => memory::run(settings, progress),
+            Self::Sizes => sizes::run(settings, progress),
             Self::Policies => policies::run(settings, progress),
         }
     }

@@ -2,6 +2,7 @@
 
 mod ours;
 mod theirs;
+pub mod weighted;
 
 use std::hint::black_box;
 
@@ -109,7 +110,7 @@ pub fn open(contender: Contender, shape: Shape) -> Result<Box<dyn Store>> {
         Contender::QuickCache => Box::new(theirs::quick_cache::<Box<[u8]>>(shape)),
         Contender::QuickCacheInline => Box::new(theirs::quick_cache::<Key>(shape)),
         Contender::Moka => Box::new(theirs::moka(shape)),
-        Contender::Foyer => Box::new(theirs::foyer(shape)),
+        Contender::Foyer | Contender::FoyerLru => Box::new(theirs::foyer(contender, shape)),
         Contender::TinyUfo => Box::new(theirs::tiny_ufo(shape)),
         Contender::Segcache => Box::new(theirs::segcache(shape)?),
         Contender::Lru => Box::new(theirs::ShardedLru::new(shape)),
@@ -132,6 +133,7 @@ mod tests {
             .copied()
             .map(Contender::Ringbin)
             .chain(others)
+            .chain([Contender::FoyerLru])
     }
 
     #[test]

@@ -21,7 +21,7 @@ use tinyufo::TinyUfo;
 
 use super::Store;
 use crate::common::keys::Key;
-use crate::contender::{Fit, Shape};
+use crate::contender::{Contender, Fit, Shape};
 
 type Owned = Box<[u8]>;
 type Shared = Arc<[u8]>;
@@ -73,10 +73,17 @@ impl Store for Moka {
 
 type Foyer = foyer_memory::Cache<Owned, Owned, RandomState>;
 
-/// With S3-FIFO, which reads under a shared lock and hits more than the LRU that it starts with.
-pub fn foyer(shape: Shape) -> Foyer {
+/// S3-FIFO reads under a shared lock, and hits more than the LRU that foyer starts with.
+pub fn foyer_eviction(contender: Contender) -> foyer_memory::EvictionConfig {
+    match contender {
+        Contender::FoyerLru => foyer_memory::LruConfig::default().into(),
+        _ => foyer_memory::S3FifoConfig::default().into(),
+    }
+}
+
+pub fn foyer(contender: Contender, shape: Shape) -> Foyer {
     foyer_memory::CacheBuilder::new(shape.room())
-        .with_eviction_config(foyer_memory::S3FifoConfig::default())
+        .with_eviction_config(foyer_eviction(contender))
         .with_hash_builder(RandomState::default())
         .build()
 }
