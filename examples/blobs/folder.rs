@@ -1,4 +1,4 @@
-//! The files under a folder, cut into blocks that are keyed by path and position.
+//! The files under a folder, in blocks keyed by path and position, or whole and keyed by path.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -6,15 +6,31 @@ use std::path::{Path, PathBuf};
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{Result, Source};
+use crate::{MIB, Result, Source};
 
 #[derive(Debug)]
 pub struct Folder {
     root: PathBuf,
-    block_len: u64,
+    cut: Cut,
     /// Relative to `root`.
     files: Vec<PathBuf>,
     blocks: Vec<Block>,
+    /// The length of the longest block.
+    longest: usize,
+    /// The length of each file that was left out for its size.
+    too_large: Vec<u64>,
+}
+
+/// How a file becomes entries.
+#[derive(Clone, Copy, Debug)]
+pub enum Cut {
+    Blocks {
+        len: usize,
+    },
+    /// One block a file, unless its path and contents together are longer than `max_entry`.
+    Whole {
+        max_entry: usize,
+    },
 }
 
 #[derive(Debug)]
@@ -27,16 +43,18 @@ struct Block {
 
 impl Folder {
     /// Lists the blocks of every regular file under `root`. Follows no link below it.
-    pub fn scan(root: &Path, block_len: usize) -> Result<Self> {
+    pub fn scan(root: &Path, cut: Cut) -> Result<Self> {
         let shown = root.display();
         fs::read_dir(root).map_err(|error| {
             format!("cannot list `{shown}`: {error}; name a readable folder, or none for generated blobs")
         })?;
         let mut folder = Self {
             root: root.to_owned(),
-            block_len: block_len as u64,
+            cut,
             files: Vec::new(),
             blocks: Vec::new(),
+            longest: 0,
+            too_large: Vec::new(),
         };
         let mut pending = vec![(PathBuf::new(), true)];
         while let Some((path, is_folder)) = pending.pop() {
@@ -49,17 +67,29 @@ impl Folder {
                 eprintln!("skipping `{}`: {error}", root.join(path).display());
             }
         }
-        if folder.blocks.is_empty() {
+        if folder.blocks.is_empty() && folder.too_large.is_empty() {
             return Err(format!(
                 "`{shown}` has no readable file with any data; name another folder"
             )
             .into());
         }
-        println!(
-            "folder     {} files in blocks of {block_len} bytes",
-            folder.files.len()
-        );
+        folder.describe();
         Ok(folder)
+    }
+
+    fn describe(&self) {
+        let files = self.files.len();
+        match self.cut {
+            Cut::Blocks { len } => println!("folder     {files} files in blocks of {len} bytes"),
+            Cut::Whole { max_entry } => {
+                println!("folder     {files} whole files, one entry each");
+                println!(
+                    "too large  {} files, {:.1} MiB, left out; an entry may have {max_entry} bytes at this --capacity",
+                    self.too_large.len(),
+                    self.too_large.iter().sum::<u64>() as f64 / MIB,
+                );
+            }
+        }
     }
 
     /// Adds the files and folders in `path` to `pending`, with `true` for a folder.
@@ -76,10 +106,23 @@ impl Folder {
 
     fn add_file(&mut self, path: &Path) -> io::Result<()> {
         let file = File::open(self.root.join(path))?;
+        let file_len = file.metadata()?.len();
+        let positions = match self.cut {
+            Cut::Blocks { len } => (0..file_len).step_by(len),
+            // Judged unread, since such a file may not fit in memory either.
+            Cut::Whole { max_entry }
+                if path.as_os_str().len() as u64 + file_len > max_entry as u64 =>
+            {
+                self.too_large.push(file_len);
+                return Ok(());
+            }
+            Cut::Whole { .. } => (0..1).step_by(1),
+        };
         let mut buffer = Vec::new();
         let mut blocks = Vec::new();
-        for position in (0..file.metadata()?.len()).step_by(self.block_len as usize) {
+        for position in positions {
             self.read_block(&file, position, &mut buffer)?;
+            self.longest = self.longest.max(buffer.len());
             blocks.push(Block {
                 file: self.files.len(),
                 position,
@@ -94,7 +137,8 @@ impl Folder {
     fn read_block(&self, mut file: &File, position: u64, buffer: &mut Vec<u8>) -> io::Result<()> {
         buffer.clear();
         file.seek(SeekFrom::Start(position))?;
-        file.take(self.block_len).read_to_end(buffer)?;
+        let (Cut::Blocks { len: most } | Cut::Whole { max_entry: most }) = self.cut;
+        file.take(most as u64).read_to_end(buffer)?;
         Ok(())
     }
 }
@@ -104,10 +148,16 @@ impl Source for Folder {
         self.blocks.len()
     }
 
+    fn buffer_len(&self) -> usize {
+        self.longest
+    }
+
     fn key(&self, blob: usize, key: &mut Vec<u8>) {
         let block = &self.blocks[blob];
         key.extend_from_slice(self.files[block.file].as_os_str().as_encoded_bytes());
-        write!(key, "@{}", block.position).expect("a Vec takes any write");
+        if let Cut::Blocks { .. } = self.cut {
+            write!(key, "@{}", block.position).expect("a Vec takes any write");
+        }
     }
 
     fn load<'a>(&'a self, blob: usize, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {

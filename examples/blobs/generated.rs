@@ -41,6 +41,10 @@ impl Source for Generated {
         self.count
     }
 
+    fn buffer_len(&self) -> usize {
+        LONGEST
+    }
+
     fn key(&self, blob: usize, key: &mut Vec<u8>) {
         write!(key, "blob/{blob}").expect("a Vec takes any write");
     }

@@ -11,6 +11,7 @@ pub const USAGE: &str = "\
 Usage: blobs [FOLDER] [OPTIONS]
 
 Caches generated blobs, or the files under FOLDER, and checks every hit.
+Files are cached first in blocks, then whole in a new cache.
 
   --capacity SIZE  the cache's memory, such as 64MiB or 2GiB  [default: 256MiB]
   --policy NAME    the eviction policy, such as lru           [default: s3-fifo]
