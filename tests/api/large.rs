@@ -155,8 +155,7 @@ fn memory_follows_demand_both_ways_in_bounded_steps() {
     for cache in caches(CAPACITY) {
         for (phase, len) in [200, 100_000, 2_000, 200].into_iter().enumerate() {
             let numbers = phase << 30..(phase << 30) + CAPACITY * 55 / 100 / (len + 30);
-            let rounds = (0..12).map(|_| replay(&cache, numbers.clone(), len));
-            let last = rounds.last().unwrap();
+            let last = (0..12).fold(0.0, |_, _| replay(&cache, numbers.clone(), len));
             assert!(last >= 0.9, "{last} hit with values of {len}");
         }
         let mut before = cache.stats();
