@@ -68,7 +68,8 @@ impl Cache {
         }
         away.sort_by_key(|&(rank, _)| rank);
 
-        let bytes: usize = away.iter().map(|(_, record)| record.len()).sum();
+        let bases = (home.segment.store().timed() + away.len()) * RecordBuffer::TIMED_EXTRA;
+        let bytes = bases + away.iter().map(|(_, record)| record.len()).sum::<usize>();
         copy.records.clear();
         copy.records
             .try_reserve(home.segment.store().live() + bytes)?;

@@ -31,8 +31,15 @@ impl Cache {
             }
             for (key, new) in batch.drain(..) {
                 let outcome = shared.write(shared.shard(key), reading, |state, cx| {
-                    let expiry = adopt(new.expiry, cx.now.after_any(shared.lifetimes.to_idle));
-                    let new = NewRecord { expiry, ..new };
+                    let idle = cx.now.after_any(shared.lifetimes.to_idle);
+                    let expiry = adopt(new.expiry, idle);
+                    // A hit will put the idle time off by all of this cache's.
+                    let is_far = Expiry { idle, ..expiry }.is_far(cx.now);
+                    let new = NewRecord {
+                        expiry,
+                        is_far,
+                        ..new
+                    };
                     Ok(shared.restore(state, key, &new, cx))
                 });
                 report(outcome);
@@ -74,6 +81,7 @@ mod tests {
                     key,
                     value: &bytes[..random.usize(..longest)],
                     expiry: Expiry::NEVER,
+                    is_far: false,
                 });
                 let (before, mut outcomes) = (cache.stats(), Vec::new());
                 cache.restore_many(records, |outcome| outcomes.push(outcome));

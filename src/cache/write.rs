@@ -125,9 +125,11 @@ impl Cache {
     pub fn remove(&self, key: impl AsRef<[u8]>) -> bool {
         let shared = self.enter();
         let (key, reading) = (shared.key(key.as_ref()), shared.time_if_needed());
-        shared.write(shared.shard(key), reading, |home, cx| {
+        let removed = shared.write(shared.shard(key), reading, |home, cx| {
             shared.remove(home, key, cx)
-        })
+        });
+        shared.reclaim_elsewhere(key, 0);
+        removed
     }
 
     /// Evicts the policy's next victim, and gives it. `None` means that the cache is empty.
@@ -207,6 +209,9 @@ impl Cache {
         notifier.deliver();
         notifier.put_back();
         started.unwrap_or_else(|payload| panic::resume_unwind(payload));
+        if let (Ok(()), Update::Set(value) | Update::SetWithTtl(value, _)) = (result, &update) {
+            shared.reclaim_elsewhere(key, value.len());
+        }
         result
     }
 }
@@ -221,7 +226,9 @@ impl Shared {
         let reading = self.reading_for(ttl);
         self.write(self.shard(key), reading, |state, cx| {
             self.insert(state, key, value, self.lifetimes.expiry(cx.now, ttl), cx)
-        })
+        })?;
+        self.reclaim_elsewhere(key, value.len());
+        Ok(())
     }
 
     /// Carries out `update` on an entry that has the `old` expiry, or is absent.

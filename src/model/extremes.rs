@@ -45,7 +45,10 @@ fn an_expired_entry_that_gives_way_to_a_collision_is_not_called_evicted() {
         seconds.store(1, Relaxed);
         cache.insert("lasting", "").unwrap();
         let stats = cache.stats();
-        assert_eq!((stats.evictions, stats.expirations), (evictions, 1));
+        assert_eq!(
+            (stats.evictions, stats.expirations),
+            (evictions, 100 - evictions)
+        );
     }
 }
 

@@ -185,7 +185,9 @@ fn key(number: usize) -> Bytes {
 fn ttl(choices: &mut Choices) -> Duration {
     match choices.within(0..=255) as u64 {
         0..8 => Duration::ZERO,
-        8..16 => Duration::MAX,
+        8..12 => Duration::MAX,
+        // On both sides of the reach of a four-byte stamp.
+        steps @ 12..24 => Duration::from_millis((steps - 11) << 29),
         // Mostly not a whole millisecond.
         quarters => Duration::from_micros(250 * (quarters - 15)),
     }

@@ -17,12 +17,17 @@ use crate::{Cache, Entry, InsertError, Policy, RemovalCause, Stats, Update};
 /// The slots of two buckets. Fewer keys than this always fit, however they collide.
 const NEIGHBOURHOOD: usize = 20;
 
+/// Milliseconds ahead from which a deadline may take eight bytes.
+const FAR: u128 = 1 << 31;
+
 #[derive(Debug)]
 struct Held {
     value: Bytes,
     segment: SegmentId,
     deadline: Option<u128>,
     idle: Option<u128>,
+    /// Whether the cache has found it worth the long form of a deadline.
+    is_far: bool,
     /// Uses, where the policy counts them, then the turn of the last use that it heeds.
     rank: (u8, u64),
 }
@@ -42,10 +47,16 @@ impl Held {
     }
 
     fn record_len(&self, key: &[u8]) -> usize {
-        let stamp = |time: Option<_>| time.map_or(Time::NEVER, |_| Time::START);
-        let (deadline, idle) = (stamp(self.deadline), stamp(self.idle));
-        let (value, expiry) = (&self.value, Expiry { deadline, idle });
-        NewRecord { key, value, expiry }.len()
+        let time = |time: Option<_>| time.map_or(Time::NEVER, |_| Time::START);
+        let (deadline, idle) = (time(self.deadline), time(self.idle));
+        let (value, expiry, is_far) = (&self.value, Expiry { deadline, idle }, self.is_far);
+        NewRecord {
+            key,
+            value,
+            expiry,
+            is_far,
+        }
+        .len()
     }
 }
 
@@ -276,6 +287,7 @@ impl Reference {
             value: value.clone(),
             segment,
             deadline,
+            is_far: deadline.is_some_and(|due| due > self.now + FAR),
             idle: self.after(self.setup.to_idle),
             rank: self.next_rank(key),
         };
@@ -284,6 +296,9 @@ impl Reference {
         self.held.insert(key.clone(), held);
 
         let (usage, most) = (self.usage(None), self.limits());
+        // The expired may go first, and then it is only these that pass a limit or not.
+        let live = self.held.iter().filter(|(_, held)| held.is_live(self.now));
+        let live = total(live);
         let victims = self
             .heard
             .iter()
@@ -303,8 +318,8 @@ impl Reference {
             false => most,
         };
         let floor = Usage {
-            entries: floor(usage.entries, most.entries),
-            payload: floor(usage.payload, most.payload),
+            entries: floor(live.entries, most.entries),
+            payload: floor(live.payload, most.payload),
         };
         if count == 1 || (self.setup.evict_to < 100 && !self.is_mixed() && paid_for_itself) {
             assert!(
@@ -338,6 +353,7 @@ impl Reference {
         let (present, deadline) = (self.live(key).is_some(), self.after(ttl));
         if let Some(held) = self.held.get_mut(key).filter(|_| present) {
             held.deadline = deadline;
+            held.is_far = deadline.is_some_and(|due| held.is_far || due > self.now + FAR);
             self.settle(Licence::MakeRoom(key, false));
         }
         present
@@ -393,10 +409,7 @@ impl Reference {
             .iter()
             .map(|(key, held)| key.len() + held.value.len());
         let modest = largest.max().unwrap_or(0) <= self.layouts[0].reserved / 64;
-        // Likewise the expired entries, which the cache may come upon after it has evicted.
-        let mut heard = std::mem::take(&mut self.heard);
-        heard.sort_by_key(|notice| notice.cause == RemovalCause::Expired);
-        for notice in heard {
+        for notice in std::mem::take(&mut self.heard) {
             if self.live(&notice.key).is_some() {
                 self.justify_eviction(&notice.key, licence, modest);
             }
@@ -438,6 +451,16 @@ impl Reference {
             return;
         }
 
+        if !matches!(licence, Licence::Asked) {
+            let expired = self
+                .in_segment(Some(segment))
+                .filter(|&(key, held)| Some(key) != spared && !held.is_live(self.now));
+            let expired = total(expired);
+            assert!(
+                16 * expired.entries <= usage.entries && 16 * expired.payload <= usage.payload,
+                "promise 9: evicted while {expired:?} of {usage:?} had expired"
+            );
+        }
         if !called_for && modest && !self.is_mixed() {
             let (filled, layout) = (self.filled(segment), self.layouts[segment.number as usize]);
             assert!(
@@ -461,9 +484,7 @@ impl Reference {
     }
 
     fn usage(&self, segment: Option<SegmentId>) -> Usage {
-        let held = self.in_segment(segment);
-        let usages = held.map(|(key, held)| Usage::one(key.len() + held.value.len()));
-        usages.fold(Usage::default(), |sum, usage| sum + usage)
+        total(self.in_segment(segment))
     }
 
     /// The bytes of a home's records, and of its index, but for any part that they do not need.
@@ -533,4 +554,9 @@ impl Reference {
 
 fn exceeds(usage: Usage, bound: Usage) -> bool {
     usage.entries > bound.entries || usage.payload > bound.payload
+}
+
+fn total<'a>(entries: impl Iterator<Item = (&'a Bytes, &'a Held)>) -> Usage {
+    let usages = entries.map(|(key, held)| Usage::one(key.len() + held.value.len()));
+    usages.fold(Usage::default(), |sum, usage| sum + usage)
 }

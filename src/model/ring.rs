@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::choices::Choices;
-use crate::store::{Expiry, NewRecord, Offset, Ring};
+use crate::store::{Base, Expiry, NewRecord, Offset, Ring, Time};
 
 /// The lengths that a record with a two-byte header can have.
 const SHORTEST: usize = 2;
-const LONGEST: usize = SHORTEST + 61 + 255;
+const LONGEST: usize = SHORTEST + 60 + 255;
 
 /// What the bytes around the ring hold, and must go on holding.
 const FENCE: u8 = 0xa5;
@@ -98,7 +98,8 @@ impl Trial {
         let payload = vec![self.serial; len - SHORTEST];
         let (key, value) = payload.split_at(payload.len().saturating_sub(255));
         let (expiry, live) = (Expiry::NEVER, true);
-        NewRecord { key, value, expiry }.write(&mut self.bytes[at..]);
+        NewRecord::new(key, value, expiry, Time::START)
+            .write(&mut self.bytes[at..], Base::default());
         let bytes = self.bytes[at..at + len].to_vec();
         Queued { at, bytes, live }
     }

@@ -137,7 +137,10 @@ impl Trial {
     }
 
     fn move_clock(&mut self, choices: &mut Choices) {
-        let (now, most) = (self.setup.clock.load(Relaxed), choices.pick(&[2, 10, 80]));
+        let (now, most) = (
+            self.setup.clock.load(Relaxed),
+            choices.pick(&[2, 10, 80, 80, 80, 1 << 29, 1 << 33]),
+        );
         let span = choices.within(1..=most) as u64;
         let then = if choices.one_in(4) {
             // Time stands still at the latest reading that a cache took, so have each take one.

@@ -28,15 +28,6 @@ impl Segment {
         })
     }
 
-    /// Whether a record of `len` can be written with no tail advancing, now or in cleaning.
-    pub(super) fn has_headroom(&self, len: usize) -> bool {
-        let clear = |queue| {
-            let ring = self.store.ring(queue);
-            ring.capacity() == 0 || ring.fits(len + ring.capacity() / HEADROOM)
-        };
-        Queue::BOTH.into_iter().all(clear) && !self.is_short_of_slack(len)
-    }
-
     /// Reclaims dead space ahead of need, in proportion to the `len` bytes just written or freed,
     /// so that no insert has to move a long run of live records.
     #[inline]

@@ -33,9 +33,12 @@ impl Segment {
         }
     }
 
+    /// Takes out at least one entry: those that have expired if there are any, or else a victim.
     pub(super) fn evict_next(&mut self, measure: Measure, cx: &mut Context) {
-        let victim = self.victim_when_full(measure, cx.now);
-        self.discard(victim, RemovalCause::Evicted, cx);
+        if !self.expire_instead(cx) {
+            let victim = self.victim_when_full(measure, cx.now);
+            self.discard(victim, RemovalCause::Evicted, cx);
+        }
     }
 
     /// Like [`next_victim`](Self::next_victim), for a segment that can hold no more by `measure`.
@@ -61,14 +64,48 @@ impl Segment {
         }
     }
 
+    /// Advances a ring's tail under a queue policy, until `len` bytes fit or a victim turns up.
+    #[inline(always)]
+    pub(super) fn victim_for(&mut self, queue: Queue, len: usize, now: Time) -> Option<Place> {
+        let AnyPolicy::Queues(policy) = &mut self.policy else {
+            unreachable!("a slot policy names its own victims")
+        };
+        let mut queues = Queues::new(&mut self.store, policy, Measure::Bytes, now);
+        queues.victim_for(queue, len, &mut { CHANCES })
+    }
+
+    /// Evicts `victim` only if no other entry has expired. Otherwise reclaims those, until one's
+    /// place can be claimed for `len` bytes, or the rings have the room to spare, or none is left.
+    #[inline(never)]
+    fn evict_unless_expired(
+        &mut self,
+        victim: Place,
+        len: usize,
+        cx: &mut Context,
+    ) -> Option<Offset> {
+        if self.store.record(victim.at).is_expired(cx.now) || !self.expire_instead(cx) {
+            self.discard(victim, RemovalCause::Evicted, cx);
+            return None;
+        }
+        loop {
+            let at = self.take_expired_place(len, cx);
+            if at.is_some() || self.room() > len || !self.expire_instead(cx) {
+                return at;
+            }
+        }
+    }
+
     /// Claims `len` bytes in a ring, evicting as need be. The ring must be large enough.
     #[inline(always)]
     pub(super) fn allocate(&mut self, queue: Queue, len: usize, cx: &mut Context) -> Offset {
-        while let AnyPolicy::Queues(policy) = &mut self.policy {
-            let mut queues = Queues::new(&mut self.store, policy, Measure::Bytes, cx.now);
-            match queues.victim_for(queue, len, &mut { CHANCES }) {
-                Some(victim) => self.discard(victim, RemovalCause::Evicted, cx),
-                None => return self.store.push(queue, len),
+        while self.policy.requirements().has_queues() {
+            let Some(victim) = self.victim_for(queue, len, cx.now) else {
+                return self.store.push(queue, len);
+            };
+            if !self.is_due(cx.now) {
+                self.discard(victim, RemovalCause::Evicted, cx);
+            } else if let Some(at) = self.evict_unless_expired(victim, len, cx) {
+                return at;
             }
         }
         while self.is_short_of_slack(len) {

@@ -7,6 +7,7 @@ mod clean;
 mod context;
 mod counts;
 mod evict;
+mod expire;
 mod filter;
 mod limits;
 mod queues;

@@ -4,18 +4,19 @@ use super::boundary::Boundary;
 use super::context::{Context, NeedsClock, RemovalCause};
 use super::state::Segment;
 use crate::policy::Measure;
-use crate::store::{Hash, Layout, Queue, Record, Time};
+use crate::store::{Hash, Layout, Queue, Record};
 
 impl Segment {
     /// Removes `key`, and says whether it was there and had not expired.
     #[inline]
     pub fn remove(&mut self, hash: Hash, key: &[u8], cx: &mut Context) -> Result<bool, NeedsClock> {
+        if self.lacks_time(cx.now) {
+            return Err(NeedsClock);
+        }
+        self.expire_some(cx);
         let Some((place, record)) = self.store.find(hash, key) else {
             return Ok(false);
         };
-        if record.is_timed() && cx.now == Time::UNREAD {
-            return Err(NeedsClock);
-        }
         let (len, live) = (record.len(), !record.is_expired(cx.now));
         self.discard(place, RemovalCause::Removed, cx);
         self.clean(len, cx);

@@ -148,10 +148,17 @@ impl Segment {
         };
         while let Some((from, record)) = self.store.step(&mut cut) {
             let (len, ring) = (record.len(), self.store.ring(queue));
-            let is_roomy = ring.live() + len <= ring.capacity() - ring.capacity() / 16;
+            let is_roomy = !self.policy.requirements().has_queues()
+                || ring.live() + len <= ring.capacity() - ring.capacity() / 16;
             let to = match queue {
                 Queue::Main if is_roomy => self.allocate_from_slack(len, cx),
-                _ => self.allocate(queue, len, cx),
+                // Only the tails may give way, since the index still leads to what was cut off.
+                _ => {
+                    while let Some(victim) = self.victim_for(queue, len, cx.now) {
+                        self.discard(victim, RemovalCause::Evicted, cx);
+                    }
+                    self.store.push(queue, len)
+                }
             };
             self.store.bring_back(from, to);
         }
@@ -227,7 +234,7 @@ impl Segment {
             while let Some((at, _)) = self.store.step(&mut walk) {
                 migration.prefetch_next(&self.store, &mut ahead);
                 let (hash, place) = self.store.identify(at);
-                if !migration.add(hash, place.slot) {
+                if !migration.add(hash, place.slot, self.store.record(at)) {
                     self.discard(place, RemovalCause::Evicted, cx);
                 }
             }
@@ -247,6 +254,9 @@ impl Segment {
             let usable = self.usable_in(layout, queue);
             let mut chances = most_chances;
             while self.overflows(queue, usable) {
+                if self.expire_instead(cx) {
+                    continue;
+                }
                 let goal = match queue {
                     Queue::Probation => Goal::Room(0),
                     Queue::Main => Goal::Victim,

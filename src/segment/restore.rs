@@ -19,6 +19,7 @@ impl Segment {
     /// the entries restored before it. The call must have the time.
     #[inline]
     pub fn restore(&mut self, hash: Hash, new: &NewRecord, cx: &mut Context) -> RestoreOutcome {
+        self.prepare(new, cx).expect("a call that has the time");
         match self.store.find(hash, new.key) {
             Some((_, old)) if !old.is_expired(cx.now) => return RestoreOutcome::Present,
             Some((expired, _)) => self.discard(expired, RemovalCause::Expired, cx),

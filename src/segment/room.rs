@@ -23,7 +23,19 @@ impl Segment {
         let rounding = || self.shape().padding() + index.extras().index_bytes(Index::MIN_BUCKETS);
         let growth = || index.bytes() / 4 + rounding();
         let is_full = self.store.usage().entries >= self.boundary.full_at;
-        len + MAX_OVERHEAD + if is_full { growth() } else { 0 }
+        len + MAX_OVERHEAD + self.longest_promotion() + if is_full { growth() } else { 0 }
+    }
+
+    /// The longest record that an insert might push from probation into main.
+    #[inline]
+    fn longest_promotion(&self) -> usize {
+        let probation = self.store.ring(Queue::Probation);
+        probation.live().min(probation.capacity() / 2)
+    }
+
+    /// The mean length of its records.
+    pub fn mean_len(&self) -> usize {
+        self.store.live() / self.store.usage().entries.max(1)
     }
 
     /// The memory that it may use.
@@ -35,9 +47,14 @@ impl Segment {
     /// The memory that it could lend without evicting. A first loan costs the pages at its edges.
     #[inline]
     pub fn spare(&self) -> usize {
+        let spare = self
+            .room()
+            .saturating_sub(self.longest_promotion() + 3 * self.page as usize);
         match self.is_empty() {
             true => self.memory(),
-            false => self.room().saturating_sub(3 * self.page as usize),
+            // Less than a record's worth is not worth moving records for.
+            false if spare < self.mean_len() => 0,
+            false => spare,
         }
     }
 }

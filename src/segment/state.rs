@@ -23,6 +23,8 @@ pub struct Segment {
     /// The memory that it may use, and the unit in which that changes: see [`Shape`].
     pub(super) len: u32,
     pub(super) page: u32,
+    /// The writes that are yet to leave the buckets alone: see `expire`.
+    pub(super) rest: u8,
     pub(super) filter: Option<Arc<KeyFilter>>,
     pub counts: Counts,
 }
@@ -54,6 +56,7 @@ impl Segment {
             limits,
             len: shape.len as u32,
             page: page as u32,
+            rest: 0,
             filter,
             counts: Counts::default(),
         }
@@ -118,7 +121,7 @@ impl Segment {
         self.policy.on_hit(&mut self.store, place, now);
         if idle != Time::NEVER {
             let expiry = self.store.record(place.at).expiry();
-            self.store.set_expiry(place.at, Expiry { idle, ..expiry });
+            self.store.set_expiry(place, Expiry { idle, ..expiry }, now);
         }
     }
 

@@ -24,10 +24,8 @@ impl Segment {
     ) -> Result<(), NeedsClock> {
         // The key's own buckets are still on their way, so this wait is free.
         self.store.prefetch_oldest(Queue::Probation);
+        self.prepare(new, cx)?;
         let old = self.store.find(hash, new.key);
-        if self.lacks_time(cx.now) && self.may_meet_deadline(hash, new, old.map(|old| old.0)) {
-            return Err(NeedsClock);
-        }
         match old {
             Some((old, record)) if !record.is_expired(cx.now) => {
                 self.replace(hash, old, new, cx);
@@ -43,22 +41,17 @@ impl Segment {
         Ok(())
     }
 
-    /// Whether writing `new` over `old` might evict, move or replace a record with a deadline.
-    #[inline(never)]
-    fn may_meet_deadline(&self, hash: Hash, new: &NewRecord, old: Option<Place>) -> bool {
-        let fits_as_it_is = || {
-            let usage = self.store.usage() + Usage::one(new.payload());
-            let len = new.len();
-            self.limits.allow(usage)
-                && self.boundary_suits(len)
-                && self.has_headroom(len)
-                && self.store.index().has_vacancy(hash)
-        };
-        match old.map(|old| self.store.record(old.at)) {
-            Some(old) if old.is_timed() => true,
-            Some(old) if new.is_shaped_like(&old) => false,
-            _ => !fits_as_it_is(),
+    /// What comes before any write, where deadlines are concerned.
+    #[inline]
+    pub(super) fn prepare(&mut self, new: &NewRecord, cx: &mut Context) -> Result<(), NeedsClock> {
+        if self.store.has_deadlines() || new.is_timed() {
+            if cx.now == Time::UNREAD {
+                return Err(NeedsClock);
+            }
+            self.store.keep_base_near(cx.now);
+            self.expire_some(cx);
         }
+        Ok(())
     }
 
     fn replace(&mut self, hash: Hash, old: Place, new: &NewRecord, cx: &mut Context) {
@@ -67,7 +60,7 @@ impl Segment {
             .count_removal(record, RemovalCause::Replaced, cx);
         if new.is_shaped_like(&record) {
             self.unlink(old.slot);
-            self.store.overwrite(old.at, new);
+            self.store.overwrite(old, new);
             self.policy
                 .on_insert(&mut self.store, old.slot, Arrival::Rewritten, cx.now);
         } else {
@@ -120,11 +113,11 @@ impl Segment {
         for slot in slots {
             let place = self.store.place(slot);
             let record = self.store.record(place.at);
-            let (key, value, expiry) = (record.key, record.value, record.expiry());
+            let new = NewRecord::again(record, record.expiry().deadline, cx.now);
             let (hash, kept) = (self.store.hash_at(place.at), self.policy_state(place));
             self.limits
                 .pass(Usage::one(record.payload()), &mut to.limits);
-            to.put_in(hash, &NewRecord { key, value, expiry }, &kept, false, cx);
+            to.put_in(hash, &new, &kept, false, cx);
             self.unlink(place.slot);
             self.vacate(place);
             self.counts.arrivals -= 1;
@@ -158,6 +151,7 @@ impl Segment {
         cx: &mut Context,
     ) {
         let is_valid = from_here || !self.policy.requirements().local_side_data;
+        self.store.keep_base_near(cx.now);
         self.counts.arrivals += 1;
         self.store_again(hash, new, is_valid.then_some(kept), cx);
     }
@@ -260,19 +254,24 @@ impl Segment {
 
     /// Gives the entry at `place` another deadline, leaving its place in the order if it can.
     pub fn set_deadline(&mut self, hash: Hash, place: Place, deadline: Time, cx: &mut Context) {
-        let record = self.store.record(place.at);
         let expiry = Expiry {
             deadline,
-            ..record.expiry()
+            ..self.store.record(place.at).expiry()
         };
-        if self.store.set_expiry(place.at, expiry) {
+        if self.store.set_expiry(place, expiry, cx.now) {
             return;
         }
 
         let record = self.store.record(place.at);
         let (old_len, copy) = (record.len(), [record.key, record.value].concat());
         let (key, value) = copy.split_at(record.key.len());
-        let new = NewRecord { key, value, expiry };
+        let is_far = NewRecord::again(record, deadline, cx.now).is_far;
+        let new = NewRecord {
+            key,
+            value,
+            expiry,
+            is_far,
+        };
         if !self.make_slack_beside(place.slot, new.len().saturating_sub(old_len), cx) {
             return self.rewrite(hash, place, &new, cx);
         }
@@ -290,6 +289,9 @@ impl Segment {
             return false;
         }
         while growth > 0 && self.is_short_of_slack(growth) {
+            if self.expire_instead(cx) {
+                continue;
+            }
             let victim = self.victim_when_full(Measure::Bytes, cx.now);
             if victim.slot == slot {
                 break;

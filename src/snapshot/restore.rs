@@ -110,6 +110,7 @@ fn restore(cache: &Cache, path: &Path) -> Result<Restored, SnapshotError> {
                         key: entry.key,
                         value: entry.value,
                         expiry: expiry(entry.expiry),
+                        is_far: true,
                     })
                 });
                 cache.restore_many(records, |outcome| restored.count(outcome));

@@ -1,8 +1,8 @@
 //! One cache line of the index.
 //!
 //! ```text
-//! 0          10   12                     52              62   64
-//! │ 10 tags  │ -- │ 10 ring offsets      │ 10 meta bytes │ -- │
+//! 0          10         14                      54              64
+//! │ 10 tags  │ earliest │ 10 ring offsets       │ 10 meta bytes │
 //! ```
 
 #![allow(unsafe_code)]
@@ -19,12 +19,12 @@ pub const LANES: usize = 10;
 #[repr(C, align(64))]
 pub struct Bucket {
     pub tags: [Tag; LANES],
-    _gap: [u8; 2],
-    pub offsets: [u32; LANES],
+    /// A stamp that none of its entries expires before.
+    pub earliest: [u8; 4],
+    pub offsets: [[u8; 4]; LANES],
     /// The policy's byte for each slot. Readers set these under a shared lock, so they lie
     /// beyond the sixteen bytes that the vector compare loads.
     pub metas: [AtomicU8; LANES],
-    _end: [u8; 2],
 }
 
 const _: () = assert!(size_of::<Bucket>() == LINE && std::mem::offset_of!(Bucket, metas) >= GROUP);
@@ -96,10 +96,9 @@ mod tests {
             let mut byte = || bytes[rng.usize(..bytes.len())];
             let bucket = Bucket {
                 tags: std::array::from_fn(|_| Tag::from_byte(byte())),
-                _gap: [byte(), byte()],
-                offsets: [u32::from_ne_bytes([byte(); 4]); LANES],
+                earliest: [byte(), byte(), byte(), byte()],
+                offsets: [[byte(); 4]; LANES],
                 metas: Default::default(),
-                _end: [0; 2],
             };
             for tag in bytes.map(Tag::from_byte) {
                 let lanes = (0..LANES).filter(|&lane| bucket.tags[lane] == tag);

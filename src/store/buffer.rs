@@ -3,6 +3,7 @@
 use std::collections::TryReserveError;
 
 use super::record::Record;
+use super::stamp::Base;
 
 /// A queue of records, packed as they are in a ring.
 #[derive(Default)]
@@ -13,9 +14,15 @@ pub struct RecordBuffer {
 }
 
 impl RecordBuffer {
+    /// The bytes that a record with a deadline takes beyond its length: the base of its stamps.
+    pub const TIMED_EXTRA: usize = size_of::<Base>();
+
     #[inline]
     pub fn push(&mut self, record: Record) {
         self.bytes.extend_from_slice(record.bytes);
+        if record.is_timed() {
+            self.bytes.extend_from_slice(&record.base().to_bytes());
+        }
     }
 
     #[inline]
@@ -23,7 +30,12 @@ impl RecordBuffer {
         let rest = &self.bytes[self.next..];
         let record = (!rest.is_empty()).then(|| Record::read(rest))?;
         self.next += record.len();
-        Some(record)
+        if !record.is_timed() {
+            return Some(record);
+        }
+        let base = *rest[record.len()..].first_chunk().expect("a base");
+        self.next += Self::TIMED_EXTRA;
+        Some(record.with_base(Base::from_bytes(base)))
     }
 
     /// Empties it, and keeps its memory.

@@ -9,7 +9,7 @@ use super::index::{Index, Slot};
 use super::layout::{Layout, Queue};
 use super::record::{self, NewRecord, Record};
 use super::ring::{Offset, Ring, Walk};
-use super::time::Expiry;
+use super::stamp::Base;
 use super::usage::Usage;
 
 /// Both addresses of an entry.
@@ -41,11 +41,12 @@ pub struct Store {
     /// The bytes of both rings.
     pub(super) bytes: Region,
     pub(super) index: Index,
+    pub(super) base: Base,
     pub(super) hasher: Hasher,
     pub(super) rings: [Ring; 2],
     usages: [Usage; 2],
     /// How many entries have a deadline.
-    timed: usize,
+    pub(super) timed: usize,
     /// For each ring, the hash of its oldest key when that was last looked at. Only a hint.
     pub(super) oldest_hash: [Hash; 2],
     /// Bytes of live records copied to reclaim space or to reorder.
@@ -75,6 +76,7 @@ impl Store {
             rings: Queue::BOTH.map(|queue| Ring::new(layout.span(queue))),
             usages: Default::default(),
             timed: 0,
+            base: Base::default(),
             oldest_hash: Default::default(),
             relocated: 0,
         }
@@ -171,11 +173,6 @@ impl Store {
         self.rings[0].live() + self.rings[1].live()
     }
 
-    #[inline]
-    pub fn has_deadlines(&self) -> bool {
-        self.timed > 0
-    }
-
     #[cfg(test)]
     pub fn start_relocated_at(&mut self, count: u64) {
         self.relocated = count;
@@ -187,7 +184,7 @@ impl Store {
 
     #[inline(always)]
     pub fn record(&self, at: Offset) -> Record<'_> {
-        Record::read(&self.bytes[at.get()..])
+        Record::read(&self.bytes[at.get()..]).with_base(self.base)
     }
 
     #[inline]
@@ -258,7 +255,8 @@ impl Store {
 
     #[inline]
     pub fn step(&self, walk: &mut Walk) -> Option<(Offset, Record<'_>)> {
-        walk.next(&self.bytes)
+        let (at, record) = walk.next(&self.bytes)?;
+        Some((at, record.with_base(self.base)))
     }
 
     /// A ring's live records, oldest first.
@@ -279,24 +277,34 @@ impl Store {
         self.rings[Queue::Main as usize].refill(&self.bytes, len)
     }
 
+    /// Like [`push`](Self::push), but at the start of `dead`, which is whole dead records.
+    pub fn reuse(&mut self, queue: Queue, dead: Range<usize>, len: usize) -> Offset {
+        self.rings[queue as usize].reuse(&mut self.bytes, dead, len)
+    }
+
+    /// The length of the record at `at`, if it is dead.
+    #[inline]
+    pub fn dead_len(&self, at: Offset) -> Option<usize> {
+        record::tombstone_len(&self.bytes[at.get()..])
+    }
+
     /// Writes `new` to claimed bytes, and points a claimed slot at it.
     #[inline(always)]
     pub fn fill(&mut self, place: Place, new: &NewRecord) {
-        new.write(&mut self.bytes[place.at.get()..]);
+        self.overwrite(place, new);
         self.index.set_offset(place.slot, place.at);
         self.usages[self.queue_of(place.at) as usize] += Usage::one(new.payload());
         self.timed += usize::from(new.is_timed());
     }
 
     /// Writes `new` over a record of the same length and payload.
-    #[inline]
-    pub fn overwrite(&mut self, at: Offset, new: &NewRecord) {
-        new.write(&mut self.bytes[at.get()..]);
-    }
-
-    /// Changes a record's expiry where it lies, unless that would change its length.
-    pub fn set_expiry(&mut self, at: Offset, expiry: Expiry) -> bool {
-        record::set_expiry(&mut self.bytes[at.get()..], expiry)
+    #[inline(always)]
+    pub fn overwrite(&mut self, place: Place, new: &NewRecord) {
+        new.write(&mut self.bytes[place.at.get()..], self.base);
+        if new.is_timed() {
+            self.index
+                .expect(place.slot, self.base.stamp(new.expiry.due()));
+        }
     }
 
     /// Kills a record. Its slot stays claimed.
@@ -369,6 +377,11 @@ impl Store {
                 assert_eq!(place.at, at, "a key is stored twice");
                 usage += Usage::one(record.payload());
                 timed += usize::from(record.is_timed());
+                let earliest = self.index.earliest_in(place.slot.bucket());
+                assert!(
+                    self.index.earliest <= earliest
+                        && earliest <= self.base.stamp(record.expiry().due())
+                );
             }
             assert_eq!(usage, self.usage_of(queue));
         }

@@ -4,11 +4,11 @@
 //! both are full, an entry in one of them moves to its own other bucket.
 //!
 //! ```text
-//! │ buckets │ ghost table: a row for each bucket │ side data: a few bytes for each slot │
+//! │ buckets │ ghost table: a row for each bucket │ side data: a few bytes for each slot │ tree │
 //! ```
 //!
-//! The ghost table and the side data belong to the policy. The index only carries a slot's side
-//! data along with it.
+//! The [tree](earliest) finds expired entries. The ghost table and the side data belong to the
+//! policy. The index only carries a slot's side data along with it.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,8 +16,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::arch::{LINE, prefetch};
 use super::arena::Region;
 use super::bucket::{Bucket, LANES, Lanes};
+use super::earliest::{self, Earliest};
 use super::hash::{Hash, Tag};
 use super::ring::Offset;
+use super::stamp::Stamp;
 
 /// The load, in percent, that an index is sized for. Few inserts have to move an entry at this.
 const TARGET_LOAD: usize = 85;
@@ -45,7 +47,7 @@ impl Slot {
     }
 
     #[inline]
-    fn bucket(self) -> usize {
+    pub(super) fn bucket(self) -> usize {
         self.0 as usize / Lanes::STRIDE
     }
 
@@ -71,12 +73,14 @@ impl Extras {
 
     /// The size of an index of `buckets`: whole lines, so that whatever adjoins it is aligned.
     pub fn index_bytes(self, buckets: usize) -> usize {
-        (buckets * self.bucket_bytes()).next_multiple_of(LINE)
+        (buckets * self.bucket_bytes() + earliest::tree_bytes(buckets)).next_multiple_of(LINE)
     }
 
     /// The most buckets that fit in `bytes`: an even number, as [`Tag::other_bucket`] needs.
     pub fn buckets_in(self, bytes: usize) -> usize {
-        (bytes / LINE * LINE / self.bucket_bytes()) & !1
+        let bytes = bytes / LINE * LINE;
+        let tree = earliest::tree_bytes(bytes / self.bucket_bytes());
+        ((bytes - tree) / self.bucket_bytes()) & !1
     }
 
     /// The bytes of index that an entry takes at the target load.
@@ -87,9 +91,11 @@ impl Extras {
 
 pub struct Index {
     buckets: Region<Bucket>,
-    /// The ghost table, then the side data.
+    /// The ghost table, the side data and the tree.
     extra: Region,
     extras: Extras,
+    /// No entry expires before this.
+    pub(super) earliest: Stamp,
 }
 
 impl Index {
@@ -115,6 +121,7 @@ impl Index {
             buckets: region.split_to(buckets * LINE).into_buckets(),
             extra: region,
             extras,
+            earliest: Stamp::NEVER,
         }
     }
 
@@ -134,8 +141,9 @@ impl Index {
         self.extras
     }
 
+    #[inline]
     pub fn bytes(&self) -> usize {
-        self.extras.index_bytes(self.buckets())
+        self.buckets() * LINE + self.extra.len()
     }
 
     #[inline]
@@ -159,7 +167,10 @@ impl Index {
                 (homes[1], second),
             );
             let lane = lane % Lanes::STRIDE;
-            (Slot::new(home, lane), Offset(bucket.offsets[lane]))
+            (
+                Slot::new(home, lane),
+                Offset(u32::from_ne_bytes(bucket.offsets[lane])),
+            )
         })
     }
 
@@ -175,12 +186,6 @@ impl Index {
     pub fn try_slot_of(&self, hash: Hash, at: Offset) -> Option<Slot> {
         let found = self.candidates(hash).find(|&(_, offset)| offset == at);
         found.map(|(slot, _)| slot)
-    }
-
-    /// Whether [`claim`](Self::claim) would succeed with no entry giving way.
-    pub fn has_vacancy(&self, hash: Hash) -> bool {
-        let homes = homes(hash, self.buckets());
-        (homes.iter()).any(|&home| self.buckets[home].vacant().size() > 0)
     }
 
     /// Takes a slot for `hash`, with a meta byte of zero. `moved` hears of each entry that gives
@@ -228,6 +233,7 @@ impl Index {
             self.buckets[to.bucket()].tags[to.lane()] = tag;
             self.set_offset(to, self.offset(from));
             self.set_meta(to, self.meta(from));
+            self.expect(to, self.earliest_in(bucket));
             let (source, target) = (self.side_span(from), self.side_span(to));
             self.extra.copy_within(source, target.start);
             self.vacate(from);
@@ -262,12 +268,14 @@ impl Index {
 
     #[inline]
     pub fn offset(&self, slot: Slot) -> Offset {
-        Offset(self.buckets[slot.bucket()].offsets[slot.lane()])
+        Offset(u32::from_ne_bytes(
+            self.buckets[slot.bucket()].offsets[slot.lane()],
+        ))
     }
 
     #[inline]
     pub fn set_offset(&mut self, slot: Slot, at: Offset) {
-        self.buckets[slot.bucket()].offsets[slot.lane()] = at.0;
+        self.buckets[slot.bucket()].offsets[slot.lane()] = at.0.to_ne_bytes();
     }
 
     #[inline]
@@ -297,6 +305,28 @@ impl Index {
     pub fn side_mut(&mut self, slot: Slot) -> &mut [u8] {
         let span = self.side_span(slot);
         &mut self.extra[span]
+    }
+
+    /// Takes note that the entry in `slot` expires at `stamp`.
+    #[inline]
+    pub fn expect(&mut self, slot: Slot, stamp: Stamp) {
+        if stamp < self.earliest_in(slot.bucket()) {
+            self.tree().lower(slot.bucket(), stamp);
+        }
+    }
+
+    #[inline]
+    pub fn earliest_in(&self, bucket: usize) -> Stamp {
+        Stamp::from_bytes(self.buckets[bucket].earliest)
+    }
+
+    pub(super) fn tree(&mut self) -> Earliest<'_> {
+        let start = self.buckets() * (self.extras.bucket_bytes() - LINE);
+        Earliest {
+            buckets: &mut self.buckets,
+            tree: self.extra[start..].as_chunks_mut().0,
+            root: &mut self.earliest,
+        }
     }
 
     /// The row of the ghost table that `hash` belongs to.

@@ -11,6 +11,7 @@ use super::hash::Hash;
 use super::index::{Index, Slot};
 use super::layout::{Layout, Queue};
 use super::mapping::Pages;
+use super::record::Record;
 use super::ring::{Offset, Shift, Walk};
 
 /// The bytes that are copied to new memory before the old is given back.
@@ -61,10 +62,14 @@ impl Migration {
     }
 
     /// Finds a new slot for the entry in `old`, unless colliding keys have taken them all.
-    pub fn add(&mut self, hash: Hash, old: Slot) -> bool {
-        let new = self.index.claim(hash, |_, _, _| {});
-        new.map(|new| self.index.set_offset(new, Offset(old.0)))
-            .is_some()
+    pub fn add(&mut self, hash: Hash, old: Slot, record: Record) -> bool {
+        let Some(new) = self.index.claim(hash, |_, _, _| {}) else {
+            return false;
+        };
+        self.index.set_offset(new, Offset(old.0));
+        self.index
+            .expect(new, record.base().stamp(record.expiry().due()));
+        true
     }
 }
 
@@ -123,6 +128,7 @@ impl Store {
             self.bytes = old.split_to(layout.index_at());
             old.copy_from_slice(&index.take_region());
             self.index = Index::new(old, layout.buckets, layout.extras);
+            self.index.earliest = index.earliest;
         }
     }
 }

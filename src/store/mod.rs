@@ -10,6 +10,8 @@ mod arch;
 mod arena;
 mod bucket;
 mod buffer;
+mod deadlines;
+mod earliest;
 mod elastic;
 mod entries;
 mod hash;
@@ -20,6 +22,7 @@ mod migrate;
 mod prefetch;
 mod record;
 mod ring;
+mod stamp;
 mod time;
 mod usage;
 
@@ -37,5 +40,7 @@ pub use self::record::{MAX_OVERHEAD, NewRecord, Record};
 pub use self::ring::Offset;
 #[cfg(any(test, fuzzing))]
 pub use self::ring::Ring;
+#[cfg(any(test, fuzzing))]
+pub use self::stamp::Base;
 pub use self::time::{Expiry, Time};
 pub use self::usage::Usage;

@@ -1,5 +1,6 @@
 //! Starting loads early, so that the waits for memory overlap. Nothing here changes an answer.
 
+use super::arch::prefetch;
 use super::entries::{RecordAddress, Store};
 use super::hash::Hash;
 use super::index::Slot;
@@ -8,6 +9,11 @@ use super::record::{self, Record};
 use super::ring::Offset;
 
 impl Store {
+    #[inline]
+    pub(super) fn prefetch_header(&self, at: Offset) {
+        prefetch(self.address() + at.get());
+    }
+
     /// Gives the first record that may hold the key of `hash`, and starts loading any others.
     /// `each` gets the slots of all.
     #[inline(always)]

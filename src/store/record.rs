@@ -3,16 +3,20 @@
 //! ```text
 //! record:  │ header │ deadline? │ idle deadline? │ key │ value │
 //!
-//! header:  kind:2 key length:6 │ value length:8                     key ≤ 61, value ≤ 255
+//! header:  kind:2 key length:6 │ value length:8                     key ≤ 60, value ≤ 255
 //!          kind:2 MEDIUM:6     │ key length:8  │ value length:16
+//!          kind:2 FAR:6        │ key length:8  │ value length:16
 //!          kind:2 LONG:6       │ key length:32 │ value length:32
 //!
 //! dead:    kind:2 length:6                                          1 to 62 bytes in all
 //!          kind:2 LONG:6       │ length:32
 //! ```
 //!
+//! A deadline is a four-byte [`Stamp`], or after a `FAR` or `LONG` header a time in eight bytes.
+//!
 //! A dead record is overwritten by a tombstone: a header that tells the ring how far to skip.
 
+use super::stamp::{Base, Stamp};
 use super::time::{Expiry, Time};
 
 const KIND_SHIFT: u32 = 6;
@@ -22,49 +26,63 @@ const CODE_MASK: u8 = (1 << KIND_SHIFT) - 1;
 const TOMBSTONE: u8 = 3;
 
 /// Codes that stand in the place of a short length, each for a wider header.
+const FAR: u8 = CODE_MASK - 2;
 const MEDIUM: u8 = CODE_MASK - 1;
 const LONG: u8 = CODE_MASK;
 
 const SHORT_HEADER: usize = 2;
 const MEDIUM_HEADER: usize = 4;
 const LONG_HEADER: usize = 9;
-const STAMP: usize = size_of::<Time>();
+const STAMP: usize = size_of::<Stamp>();
+const TIME: usize = size_of::<Time>();
 
 /// The most that a record adds to its key and value.
-pub const MAX_OVERHEAD: usize = LONG_HEADER + 2 * STAMP;
+pub const MAX_OVERHEAD: usize = LONG_HEADER + 2 * TIME;
 
 /// A live record, read in place.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
     pub key: &'a [u8],
     pub value: &'a [u8],
-    stamps: &'a [u8],
+    times: &'a [u8],
+    base: Base,
     /// All of it, header included.
     pub bytes: &'a [u8],
 }
 
 impl<'a> Record<'a> {
-    /// Reads the live record at the start of `bytes`.
+    /// Reads the live record at the start of `bytes`. Its expiry needs its [base](Self::with_base).
     #[inline(always)]
     pub fn read(bytes: &'a [u8]) -> Self {
         debug_assert!(tombstone_len(bytes).is_none());
-        let (header, key_len, value_len) = match bytes[0] & CODE_MASK {
-            short @ ..MEDIUM => (SHORT_HEADER, short.into(), bytes[1].into()),
-            MEDIUM => {
-                let value_len = u16::from_le_bytes(array(bytes, 2));
-                (MEDIUM_HEADER, bytes[1].into(), value_len.into())
+        let (header, key_len, value_len, width) = match bytes[0] & CODE_MASK {
+            short @ ..FAR => (SHORT_HEADER, short.into(), bytes[1].into(), STAMP),
+            LONG => (LONG_HEADER, read_len(bytes, 1), read_len(bytes, 5), TIME),
+            code => {
+                let value_len = u16::from_le_bytes(array(bytes, 2)).into();
+                (MEDIUM_HEADER, bytes[1].into(), value_len, time_width(code))
             }
-            _ => (LONG_HEADER, read_len(bytes, 1), read_len(bytes, 5)),
         };
-        let key_at = header + STAMP * usize::from(bytes[0] >> KIND_SHIFT);
+        let key_at = header + width * usize::from(bytes[0] >> KIND_SHIFT);
         let value_at = key_at + key_len;
         let bytes = &bytes[..value_at + value_len];
         Self {
             key: &bytes[key_at..value_at],
             value: &bytes[value_at..],
-            stamps: &bytes[header..key_at],
+            times: &bytes[header..key_at],
+            base: Base::default(),
             bytes,
         }
+    }
+
+    #[inline(always)]
+    pub fn with_base(self, base: Base) -> Self {
+        Self { base, ..self }
+    }
+
+    #[inline]
+    pub fn base(&self) -> Base {
+        self.base
     }
 
     /// Compares keys of the usual lengths by their two ends, which is quicker than a call.
@@ -96,21 +114,24 @@ impl<'a> Record<'a> {
 
     #[inline]
     pub fn is_timed(&self) -> bool {
-        !self.stamps.is_empty()
+        !self.times.is_empty()
     }
 
+    /// Whether it has room for times that are out of a stamp's reach.
+    #[inline]
+    pub fn takes_far_times(&self) -> bool {
+        time_width(self.bytes[0] & CODE_MASK) == TIME
+    }
+
+    #[inline]
     pub fn expiry(&self) -> Expiry {
-        let mut stamps = self.stamps.as_chunks().0.iter();
-        let mut next = || {
-            let stamp = stamps.next();
-            stamp.map_or(Time::NEVER, |&stamp| {
-                Time::from_millis(u64::from_le_bytes(stamp))
-            })
+        let [deadline, idle] = match self.takes_far_times() {
+            false => read_times(self.times, |stamp| self.base.time(Stamp::from_bytes(stamp))),
+            true => read_times(self.times, |time| {
+                Time::from_millis(u64::from_ne_bytes(time))
+            }),
         };
-        Expiry {
-            deadline: next(),
-            idle: next(),
-        }
+        Expiry { deadline, idle }
     }
 
     #[inline]
@@ -125,9 +146,34 @@ pub struct NewRecord<'a> {
     pub key: &'a [u8],
     pub value: &'a [u8],
     pub expiry: Expiry,
+    /// Whether its times may be out of a stamp's reach, now or once a hit has put one off.
+    pub is_far: bool,
 }
 
-impl NewRecord<'_> {
+impl<'a> NewRecord<'a> {
+    /// An entry to be written at `now`.
+    #[inline]
+    pub fn new(key: &'a [u8], value: &'a [u8], expiry: Expiry, now: Time) -> Self {
+        let is_far = expiry != Expiry::NEVER && expiry.is_far(now);
+        Self {
+            key,
+            value,
+            expiry,
+            is_far,
+        }
+    }
+
+    /// `record` again, with another deadline.
+    pub fn again(record: Record<'a>, deadline: Time, now: Time) -> Self {
+        let expiry = Expiry {
+            deadline,
+            ..record.expiry()
+        };
+        let new = Self::new(record.key, record.value, expiry, now);
+        let is_far = new.is_far || (expiry.idle != Time::NEVER && record.takes_far_times());
+        Self { is_far, ..new }
+    }
+
     #[inline]
     pub fn payload(&self) -> usize {
         self.key.len() + self.value.len()
@@ -141,59 +187,68 @@ impl NewRecord<'_> {
     /// The length that it will have in the ring.
     #[inline]
     pub fn len(&self) -> usize {
-        self.header_len() + STAMP * stamp_count(self.expiry) + self.payload()
+        let (code, header) = self.header();
+        header + time_width(code) * time_count(self.expiry) + self.payload()
     }
 
+    /// The code of its header, and the header's length.
     #[inline]
-    fn header_len(&self) -> usize {
-        const SHORT_KEY: usize = MEDIUM as usize - 1;
-        match (self.key.len(), self.value.len()) {
-            (..=SHORT_KEY, ..=0xff) => SHORT_HEADER,
-            (..=0xff, ..=0xffff) => MEDIUM_HEADER,
-            _ => LONG_HEADER,
+    fn header(&self) -> (u8, usize) {
+        const SHORT_KEY: usize = FAR as usize - 1;
+        match (self.key.len(), self.value.len(), self.is_far) {
+            (len @ ..=SHORT_KEY, ..=0xff, false) => (len as u8, SHORT_HEADER),
+            (..=0xff, ..=0xffff, false) => (MEDIUM, MEDIUM_HEADER),
+            (..=0xff, ..=0xffff, true) => (FAR, MEDIUM_HEADER),
+            _ => (LONG, LONG_HEADER),
         }
     }
 
     /// Whether it can be written over `record` with no change to any count.
     #[inline]
     pub fn is_shaped_like(&self, record: &Record) -> bool {
-        (self.payload(), self.len()) == (record.payload(), record.len())
+        (self.payload(), self.len(), self.is_timed())
+            == (record.payload(), record.len(), record.is_timed())
     }
 
     /// Writes the record at the start of `bytes`.
     #[inline(always)]
-    pub fn write(&self, bytes: &mut [u8]) {
+    pub fn write(&self, bytes: &mut [u8], base: Base) {
         let (key_len, value_len) = (self.key.len(), self.value.len());
-        let count = stamp_count(self.expiry);
-        let kind = (count as u8) << KIND_SHIFT;
-        let (header, rest) = bytes.split_at_mut(self.header_len());
+        let ((code, header), count) = (self.header(), time_count(self.expiry));
+        let first = (count as u8) << KIND_SHIFT | code;
+        let (header, mut rest) = bytes.split_at_mut(header);
         match header.len() {
-            SHORT_HEADER => header.copy_from_slice(&[kind | key_len as u8, value_len as u8]),
+            SHORT_HEADER => header.copy_from_slice(&[first, value_len as u8]),
             MEDIUM_HEADER => {
                 let [low, high] = (value_len as u16).to_le_bytes();
-                header.copy_from_slice(&[kind | MEDIUM, key_len as u8, low, high]);
+                header.copy_from_slice(&[first, key_len as u8, low, high]);
             }
             _ => {
-                header[0] = kind | LONG;
+                header[0] = first;
                 write_len(header, 1, key_len);
                 write_len(header, 5, value_len);
             }
         }
-        let (stamps, rest) = rest.split_at_mut(STAMP * count);
-        write_stamps(stamps, self.expiry);
+        if count > 0 {
+            let times;
+            (times, rest) = rest.split_at_mut(time_width(code) * count);
+            write_times(times, code, self.expiry, base);
+        }
         let (key, rest) = rest.split_at_mut(key_len);
         key.copy_from_slice(self.key);
         rest[..value_len].copy_from_slice(self.value);
     }
 }
 
-/// Changes the expiry of the record at the start of `bytes`, unless that would change its length.
-pub fn set_expiry(bytes: &mut [u8], expiry: Expiry) -> bool {
-    let record = Record::read(bytes);
-    let (len, end) = (record.stamps.len(), record.len() - record.payload());
-    let fits = len == STAMP * stamp_count(expiry);
+/// Changes the expiry of the record at the start of `bytes`, unless it has another number of times.
+/// They must be within its reach.
+#[inline]
+pub fn set_expiry(bytes: &mut [u8], expiry: Expiry, base: Base) -> bool {
+    let (record, code) = (Record::read(bytes), bytes[0] & CODE_MASK);
+    let (len, end) = (record.times.len(), record.len() - record.payload());
+    let fits = len == time_width(code) * time_count(expiry);
     if fits {
-        write_stamps(&mut bytes[end - len..end], expiry);
+        write_times(&mut bytes[end - len..end], code, expiry, base);
     }
     fits
 }
@@ -225,7 +280,7 @@ pub fn span_len(bytes: &[u8]) -> usize {
 }
 
 #[inline]
-fn stamp_count(expiry: Expiry) -> usize {
+fn time_count(expiry: Expiry) -> usize {
     match expiry.idle {
         Time::NEVER => usize::from(expiry.deadline != Time::NEVER),
         _ => 2,
@@ -233,10 +288,29 @@ fn stamp_count(expiry: Expiry) -> usize {
 }
 
 #[inline]
-fn write_stamps(stamps: &mut [u8], expiry: Expiry) {
+fn time_width(code: u8) -> usize {
+    if code == FAR || code == LONG {
+        TIME
+    } else {
+        STAMP
+    }
+}
+
+#[inline]
+fn read_times<const N: usize>(times: &[u8], read: impl Fn([u8; N]) -> Time) -> [Time; 2] {
+    let (times, _) = times.as_chunks();
+    [0, 1].map(|at| times.get(at).map_or(Time::NEVER, |&time| read(time)))
+}
+
+#[inline]
+fn write_times(bytes: &mut [u8], code: u8, expiry: Expiry, base: Base) {
     let times = [expiry.deadline, expiry.idle];
-    for (stamp, time) in stamps.as_chunks_mut().0.iter_mut().zip(times) {
-        *stamp = time.as_millis().to_le_bytes();
+    if time_width(code) == STAMP {
+        let stamps = bytes.as_chunks_mut().0.iter_mut().zip(times);
+        stamps.for_each(|(bytes, time)| *bytes = base.stamp(time).to_bytes());
+    } else {
+        let full = bytes.as_chunks_mut().0.iter_mut().zip(times);
+        full.for_each(|(bytes, time)| *bytes = time.as_millis().to_ne_bytes());
     }
 }
 
@@ -267,15 +341,21 @@ mod tests {
             Time::from_millis(1 << 60),
             Time::NEVER,
         );
-        let times = [(never, never), (late, never), (never, soon), (late, soon)];
-        for key_len in [0, 1, 61, 62, 255, 256, 70_000] {
+        let times = [
+            (never, never),
+            (soon, never),
+            (late, never),
+            (never, soon),
+            (late, soon),
+        ];
+        for key_len in [0, 1, 60, 61, 62, 255, 256, 70_000] {
             for value_len in [0, 255, 256, 65_535, 65_536] {
                 for (deadline, idle) in times {
                     let (key, value) = (&vec![1; key_len][..], &vec![2; value_len][..]);
                     let expiry = Expiry { deadline, idle };
-                    let new = NewRecord { key, value, expiry };
+                    let new = NewRecord::new(key, value, expiry, Time::START);
                     let mut bytes = vec![0xff; new.len()];
-                    new.write(&mut bytes);
+                    new.write(&mut bytes, Base::default());
 
                     let record = Record::read(&bytes);
                     assert!(record.key == key && record.value == value);
@@ -289,8 +369,8 @@ mod tests {
     #[test]
     fn an_entry_without_a_deadline_pays_for_the_shortest_header_that_holds_its_lengths() {
         let cases = [
-            (61, 255, 2),
-            (62, 0, 4),
+            (60, 255, 2),
+            (61, 0, 4),
             (0, 256, 4),
             (255, 65_535, 4),
             (256, 0, 9),
@@ -300,6 +380,7 @@ mod tests {
                 key: &vec![0; key_len],
                 value: &vec![0; value_len],
                 expiry: Expiry::NEVER,
+                is_far: false,
             };
             assert_eq!(new.len(), new.payload() + header);
         }
@@ -310,7 +391,7 @@ mod tests {
         for len in 0..40 {
             let (key, value, expiry) = (&vec![1; len][..], &[1][..], Expiry::NEVER);
             let mut bytes = [0; 50];
-            NewRecord { key, value, expiry }.write(&mut bytes);
+            NewRecord::new(key, value, expiry, Time::START).write(&mut bytes, Base::default());
             let record = Record::read(&bytes);
             assert!(record.has_key(key) && !record.has_key(&vec![1; len + 1]));
             for at in 0..len {

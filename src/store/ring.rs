@@ -159,6 +159,25 @@ impl Ring {
         Some(hole)
     }
 
+    /// The bytes from the latest record to die to the end of its run.
+    pub fn hole(&self) -> Option<Range<usize>> {
+        let at = self.hole?.get();
+        let run = self.runs().into_iter().find(|run| run.contains(&at))?;
+        Some(at..run.end)
+    }
+
+    /// Claims the first `len` bytes of `dead`, which is whole dead records.
+    pub fn reuse(&mut self, bytes: &mut [u8], dead: Range<usize>, len: usize) -> Offset {
+        let rest = dead.start + len..dead.end;
+        self.hole = (!rest.is_empty()).then(|| Offset::new(rest.start));
+        if !rest.is_empty() {
+            record::write_tombstone(&mut bytes[rest]);
+        }
+        self.dead -= len;
+        self.live += len;
+        Offset::new(dead.start)
+    }
+
     /// Kills the record of `len` bytes at `at`.
     #[inline]
     pub fn release(&mut self, bytes: &mut [u8], at: Offset, len: usize) {

@@ -178,24 +178,14 @@ fn entries_without_a_deadline_cost_no_clock_reading() {
         cache.clear();
         assert_eq!(clock.readings(), 0);
 
-        // Nor does a neighbour's deadline cost them one, while nothing has to make room.
+        // Nor does a neighbour's deadline cost a read one. A write looks for expired entries.
         cache.insert_with_ttl("neighbour", "", ms(1)).unwrap();
+        cache.insert("key", "longer").unwrap();
         let readings = clock.readings();
-        cache
-            .insert_many([("key", "old"), ("key", "longer")])
-            .unwrap();
-        assert!(PROBES[..7].iter().all(|probe| probe(&cache)) && cache.remove("key"));
+        assert!(PROBES[..7].iter().all(|probe| probe(&cache)));
         assert_eq!(clock.readings(), readings);
 
-        // An overwrite in place makes no room, even in a full cache.
-        insert_all(&cache, 0..5_000, 30);
-        cache.insert_with_ttl("neighbour", "", ms(1)).unwrap();
-        let held = (0..5_000).filter(|&number| cache.contains_key(key(number)));
-        let (held, readings) = (held.collect::<Vec<_>>(), clock.readings());
-        insert_all(&cache, held, 30);
-        assert_eq!(clock.readings(), readings);
-
-        // And with the last deadline gone, neither does an eviction.
+        // And with the last deadline gone, neither does a write or an eviction.
         assert!(cache.remove("neighbour"));
         let readings = clock.readings();
         insert_all(&cache, 5_000..10_000, 30);

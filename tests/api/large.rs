@@ -353,3 +353,53 @@ fn a_limit_on_payload_is_shared_by_entries_of_every_size() {
         assert!(cache.stats().payload_bytes > LIMIT as u64 * 9 / 10);
     }
 }
+
+#[test]
+fn a_resize_and_a_large_write_do_not_wait_for_each_other() {
+    let value = vec![0; 2_000_000];
+    for round in 0..300 {
+        let cache = builder(Policy::default(), 16 * MIB)
+            .hash_seed(round)
+            .build()
+            .unwrap();
+        insert_all(&cache, [0], 10_000);
+        thread::scope(|scope| {
+            scope.spawn(|| cache.resize((16 * MIB) << (round % 2)).unwrap());
+            scope.spawn(|| cache.insert(key(1), &value).unwrap());
+        });
+        assert_eq!((cache.len(), cache.stats().evictions), (2, 0));
+    }
+}
+
+#[test]
+fn a_long_entry_on_its_way_out_of_probation_evicts_nothing_while_there_is_room() {
+    for seed in 0..20 {
+        let builder = builder(Policy::default(), 64 * MIB).hash_seed(seed);
+        let cache = builder.max_payload(8 * MIB).build().unwrap();
+        let mut rng = fastrand::Rng::with_seed(seed);
+        for _ in 0..3_000 {
+            insert_all(
+                &cache,
+                [rng.usize(..200)],
+                3_000_f64.powf(rng.f64()) as usize,
+            );
+        }
+        assert_eq!(cache.stats().evictions, 0, "seed {seed}");
+    }
+}
+
+#[test]
+fn memory_leaves_the_largest_entries_without_their_being_copied_again_and_again() {
+    const CAPACITY: usize = 256 * MIB;
+    for policy in [Policy::default(), Policy::Lru] {
+        let cache = builder(policy, CAPACITY).build().unwrap();
+        for number in 0..24 {
+            insert_all(&cache, [number], CAPACITY / 16 + number * CAPACITY / 400);
+            cache.view(key(number / 2 * 2), |_| ());
+        }
+        let before = cache.stats().relocated_bytes;
+        insert_all(&cache, 100..100 + CAPACITY / 2 / 20_000, 20_000);
+        let copied = cache.stats().relocated_bytes - before;
+        assert!(copied <= 2 * CAPACITY as u64, "{copied} bytes");
+    }
+}

@@ -11,6 +11,7 @@ mod large;
 mod listener;
 mod order;
 mod panics;
+mod reclaiming;
 mod reentry;
 #[cfg(target_os = "linux")]
 mod resident;

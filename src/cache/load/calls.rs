@@ -200,6 +200,7 @@ impl Leader<'_> {
         notifier.deliver();
         notifier.put_back();
         woken.unwrap_or_else(|payload| panic::resume_unwind(payload));
+        shared.reclaim_elsewhere(key, value.as_ref().map_or(0, Bytes::len));
         value
     }
 }

@@ -94,3 +94,14 @@ fn a_resize_meets_a_key_on_its_way() {
         });
     }
 }
+
+#[test]
+fn the_largest_write_finds_its_memory_in_the_middle_of_a_resize() {
+    explore_with(classes, |cache| {
+        cache.insert("other", value(100)).unwrap();
+        let writer = spawn(cache, |cache| cache.insert(KEY, value(8_000)).unwrap());
+        cache.resize(cache.capacity()).unwrap();
+        writer.join().unwrap();
+        assert_eq!(cache.len(), 2);
+    });
+}

@@ -14,7 +14,7 @@ use crate::sync::thread;
 /// Memory moves in steps of one part in this many of a segment, up to this many bytes, unless an
 /// entry needs more. A segment is content within one step of its target.
 const STEP_PART: usize = 16;
-const STEP_BYTES: usize = 1 << 20;
+pub const STEP_BYTES: usize = 1 << 20;
 
 /// What a segment wants in the pool before it stores an entry.
 #[derive(Clone, Copy, Debug)]
@@ -54,7 +54,8 @@ impl Shared {
             let shards = self.shards_of(class);
             for _ in 0..shards.len() {
                 let missing = account.lacks(lack.amount);
-                if missing == 0 || (kept.is_none() && self.ledger.spare(class) == 0) {
+                let is_idle = self.ledger.spare(class) > 0 || self.ledger.has_expired(class);
+                if missing == 0 || (kept.is_none() && !is_idle) {
                     break;
                 }
                 let number = self.ledger.next_donor(class, shards.len());
@@ -145,12 +146,24 @@ impl Shared {
                 self.lower_limit(state, measure, measure.of(state.segment.store().usage()));
             }
             Resource::Memory => {
+                if kept.is_none() && state.segment.spare() < amount {
+                    // A full segment must lose a fifth of its entries before it has anything spare.
+                    let bytes = amount + step(state.segment.memory()).max(STEP_BYTES / 4);
+                    let found = state.segment.expire_bytes(bytes, cx);
+                    self.ledger.set_has_expired(state.id.class, found);
+                }
                 let shape = state.segment.shape();
                 let least = match kept {
+                    // A target that creeps down would otherwise be followed in small steps.
+                    Some(1.0) if target > 0 && shape.len < target + state.segment.mean_len() => {
+                        return;
+                    }
                     Some(part) => (target as f64 * part) as usize,
                     None => shape.len - state.segment.spare(),
                 };
-                let smaller = match shape.len.saturating_sub(amount.max(step(shape.len))) {
+                // Any step may move a whole record, so one much shorter than that would be a waste.
+                let step = step(shape.len).max(state.segment.mean_len());
+                let smaller = match shape.len.saturating_sub(amount.max(step)) {
                     _ if state.segment.is_empty() && kept.is_none() => shape.within(0),
                     len if len > least => shape.within(len),
                     _ if least == 0 => shape.within(0),

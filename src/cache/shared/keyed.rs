@@ -93,11 +93,7 @@ impl Shared {
         expiry: Expiry,
         cx: &mut Context,
     ) -> Result<Result<(), InsertError>, NeedsClock> {
-        let new = NewRecord {
-            key: key.bytes,
-            value,
-            expiry,
-        };
+        let new = NewRecord::new(key.bytes, value, expiry, cx.now);
         if new.payload() < self.direct_below.load(Relaxed) {
             home.segment.insert(key.hash, &new, cx)?;
         } else if let Err(refusal) = self.insert_shared(home, key, &new, cx)? {
@@ -137,6 +133,7 @@ impl Shared {
         // An old value elsewhere goes first, and one in the same segment only if others must give.
         let mut old = None;
         if route.to.class != Class::Small {
+            home.segment.expire_some(cx);
             old = take_out(home, key, cx);
         }
         let elsewhere = |shard: &&Shard| !std::ptr::eq(*shard, self.shard_at(route.to));

@@ -83,12 +83,6 @@ impl Account {
         self.held[to].fetch_add(signed(amount), Relaxed);
     }
 
-    /// Like [`record`](Self::record), but it is the total that changes with it.
-    pub fn rescale(&self, class: Class, old: usize, new: usize) {
-        self.held[class].fetch_add(signed(new) - signed(old), Relaxed);
-        self.total.fetch_add(new.wrapping_sub(old), Relaxed);
-    }
-
     /// Takes `amount` out of the total, at the pool's expense.
     pub fn set_aside(&self, amount: usize) {
         self.total.fetch_sub(amount, Relaxed);
@@ -112,6 +106,8 @@ pub struct Ledger {
     accounts: [Account; 3],
     /// The memory that each class's segments last said they could lend without evicting.
     spare: ByClass<AtomicI64>,
+    /// Whether expired entries were lately found in a class, whose memory is then as good as spare.
+    has_expired: ByClass<AtomicBool>,
     /// The part of each resource that a class should have: the bits of an `f32`.
     shares: ByClass<AtomicU32>,
     /// Whether a class takes new entries. If not, they go to the next.
@@ -138,6 +134,17 @@ impl Ledger {
     #[inline]
     pub fn spare(&self, class: Class) -> usize {
         unsigned(self.spare[class].load(Relaxed))
+    }
+
+    #[inline]
+    pub fn has_expired(&self, class: Class) -> bool {
+        self.has_expired[class].load(Relaxed)
+    }
+
+    pub fn set_has_expired(&self, class: Class, has: bool) {
+        if self.has_expired(class) != has {
+            self.has_expired[class].store(has, Relaxed);
+        }
     }
 
     pub fn record_spare(&self, class: Class, old: usize, new: usize) {

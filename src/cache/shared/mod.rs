@@ -14,6 +14,7 @@ mod ledger;
 mod listener;
 mod plan;
 mod provide;
+mod reclaim;
 mod reentry;
 mod resize;
 mod settle;

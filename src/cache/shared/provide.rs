@@ -1,7 +1,7 @@
 //! Getting a segment the memory and the limits that an entry needs, from the pools.
 
 use super::class::Class;
-use super::gather::{Lack, Urgency, step};
+use super::gather::{Lack, STEP_BYTES, Urgency, step};
 use super::ledger::Resource;
 use super::shard::ShardState;
 use super::state::Shared;
@@ -122,12 +122,19 @@ impl Shared {
             return self.provide(state, new, tries, cx);
         }
 
-        // Several records' worth, since the ends of the rings take some.
-        let store = state.segment.store();
-        let mean = store.live() / store.usage().entries.max(1);
+        // Half as much again, since slack, probation and the end of the ring all take some.
         let room = state.segment.room_for(new.len());
-        let needed = room.max(mean).saturating_mul(3) / 2 + shape.page;
-        let wanted = needed.max(step(shape.len)).min(shape.reserved - shape.len);
+        let short = room.saturating_sub(state.segment.room());
+        let needed = short
+            .max(new.len())
+            .max(state.segment.mean_len())
+            .saturating_mul(3)
+            / 2
+            + shape.page;
+        let wanted = needed
+            .min(4 * new.len() + STEP_BYTES)
+            .max(step(shape.len))
+            .min(shape.reserved - shape.len);
         let taken = memory.take(class, shape.page, wanted);
         if taken > 0 {
             state.segment.set_shape(shape.within(shape.len + taken), cx);
@@ -147,13 +154,16 @@ impl Shared {
             .into_iter()
             .map(|class| self.ledger.spare(class))
             .sum();
-        let is_plenty = spare + memory.pool() > memory.total() / SPARE_PART;
+        let is_plenty = spare + memory.pool() > memory.total() / SPARE_PART
+            || Class::ALL
+                .into_iter()
+                .any(|other| other != class && self.ledger.has_expired(other));
         let target = self.target(resource, class);
         let (amount, urgency) = if is_plenty && tries.optional < SPARE_TRIES {
             (wanted, Urgency::Spare)
         } else if len + step(target).max(shape.page) <= target
             && tries.optional == 0
-            && taken < needed
+            && taken < wanted
         {
             (wanted.min(target - len), Urgency::Due)
         } else {

@@ -63,8 +63,7 @@ impl Shared {
                     };
                     let max_entry = shrinks.then_some(new.max_entry[Class::Large]);
                     state.segment.resize(region, len, max_entry, cx);
-                    // The total follows each segment, so that no writer meets a passing debt.
-                    memory.rescale(class, shape.footprint(), state.segment.shape().footprint());
+                    memory.record(class, shape.footprint(), state.segment.shape().footprint());
                     if class == Class::Small && !new.has_classes() {
                         self.send_home(state, cx);
                     }
@@ -91,6 +90,9 @@ impl Shared {
             }
         }
         *geometry = new;
+        // The larger total holds until the end, so a writer can always gather what it needs.
+        let memory = self.ledger.memory();
+        memory.set_total(memory.total().max(self.memory_in(&new)));
         Ok(regions)
     }
 
@@ -109,11 +111,13 @@ impl Shared {
         }
     }
 
+    /// The memory that segments have to share. Hold the lock of `self.geometry`.
+    fn memory_in(&self, geometry: &Geometry) -> usize {
+        let away = self.away.get().filter(|_| geometry.has_classes());
+        self.shards.len() * geometry.reserved[Class::Small] - away.map_or(0, |away| away.overhead)
+    }
+
     fn finish_resize(&self, new: &Geometry, cx: &mut Context) {
-        let (memory, homes) = (
-            self.ledger.memory(),
-            self.shards.len() * new.reserved[Class::Small],
-        );
         if !new.has_classes() {
             for shard in self.all_shards().skip(self.shards.len()) {
                 self.with_locked(shard, |state| {
@@ -123,8 +127,7 @@ impl Shared {
         }
         {
             let geometry = self.geometry.lock();
-            let away = self.away.get().filter(|_| new.has_classes());
-            memory.set_total(homes - away.map_or(0, |away| away.overhead));
+            self.ledger.memory().set_total(self.memory_in(new));
             self.accept_sizes(&geometry);
         }
         // Rounding, and the pages at the segments' edges, may have left a debt.

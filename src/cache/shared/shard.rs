@@ -1,7 +1,7 @@
 //! A segment as threads share it: its lock, its read counts, and a hint of where its index is.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use super::class::SegmentId;
 use super::flights::Flights;
@@ -21,6 +21,8 @@ pub struct Key<'a> {
 pub struct Shard {
     /// On the line that taking the lock has just made ours.
     pub reads: Reads,
+    /// Counts writes, once the cache has had a deadline.
+    pub writes: AtomicU32,
     pub lock: RwLock<ShardState>,
 }
 
@@ -47,6 +49,8 @@ impl Shard {
         };
         Self {
             reads: Reads::default(),
+            // Staggered, so that some home is always about to make a visit.
+            writes: AtomicU32::new(id.number),
             lock: RwLock::new(state),
         }
     }

@@ -1,0 +1,75 @@
+//! Letting writes reclaim the expired entries of segments that nobody writes to.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::class::Class;
+use super::listener::Notifier;
+use super::shard::Key;
+use super::state::Shared;
+use crate::segment::Context;
+use crate::store::Time;
+
+/// Each home visits another segment once in this many writes. Every home goes round them all.
+const WRITES_PER_VISIT: u32 = 16;
+
+/// A write counts once more for each time that it is this long, up to this many visits.
+const BYTES_PER_WRITE: usize = 256;
+const MOST_VISITS: u32 = 64;
+
+/// A visit reclaims about as much as the writes that pay for it may have written.
+const BYTES_PER_VISIT: usize = WRITES_PER_VISIT as usize * BYTES_PER_WRITE;
+
+impl Shared {
+    /// To follow a write of `size` bytes under `key`, with no lock held.
+    #[inline]
+    pub fn reclaim_elsewhere(&self, key: Key, size: usize) {
+        if self.clock.is_started() {
+            // Writers may race and lose a count, which only puts a visit off.
+            let (home, weight) = (self.segment_of(key), (size / BYTES_PER_WRITE) as u32 + 1);
+            let before = self.shards[home].writes.load(Relaxed);
+            let after = before.wrapping_add(weight.min(MOST_VISITS * WRITES_PER_VISIT));
+            self.shards[home].writes.store(after, Relaxed);
+            for turn in before / WRITES_PER_VISIT..after / WRITES_PER_VISIT {
+                self.visit((turn as usize).wrapping_add(home));
+            }
+        }
+    }
+
+    /// Waits for no lock.
+    #[inline(never)]
+    fn visit(&self, turn: usize) {
+        // The larger classes have few segments and much of the memory, so they get every other
+        // turn.
+        let mut away = Class::AWAY
+            .into_iter()
+            .flat_map(|class| self.shards_of(class));
+        let shard = match away.clone().count() {
+            0 => &self.shards[turn % self.shards.len()],
+            _ if turn.is_multiple_of(2) => &self.shards[turn / 2 % self.shards.len()],
+            count => away.nth(turn / 2 % count).expect("one of them"),
+        };
+        let earliest = shard
+            .lock
+            .try_read()
+            .map(|state| state.segment.store().earliest());
+        let Some(earliest) = earliest.filter(|&time| time != Time::NEVER) else {
+            return;
+        };
+        let now = self.clock.now();
+        if earliest > now {
+            return;
+        }
+        let mut notifier = Notifier::reused(self.listener.as_ref());
+        if let Some(mut state) = shard.lock.try_write() {
+            let (now, removals) = (self.clock.refresh(now), notifier.removals());
+            let found =
+                (state.segment).expire_bytes(BYTES_PER_VISIT, &mut Context { now, removals });
+            if found {
+                self.ledger.set_has_expired(state.id.class, true);
+            }
+            self.after_write(&mut state);
+        }
+        notifier.deliver();
+        notifier.put_back();
+    }
+}

@@ -1,0 +1,127 @@
+//! Reclaiming expired entries: a few with each write, and before any live one is evicted.
+
+use super::context::{Context, RemovalCause};
+use super::state::Segment;
+use crate::store::{Offset, Queue, Time};
+
+/// The records at each ring's tail, and then the buckets, that one write looks at.
+const STEPS: usize = 4;
+
+/// The writes that leave the buckets alone after one has had nothing expired in it. Where entries
+/// have one lifetime they expire at the tails, and leave only stale stamps in the buckets.
+const REST: u8 = 7;
+
+/// An eviction goes ahead after this many such buckets in a row. They hold over 500 entries, picked
+/// by hash, so were a sixteenth of the segment expired that would happen once in 10¹⁵ times.
+const STALE_BUCKETS: usize = 64;
+
+impl Segment {
+    /// Whether some entry may have expired.
+    #[inline]
+    pub fn is_due(&self, now: Time) -> bool {
+        self.store.earliest() <= now
+    }
+
+    /// A write's share of the reclaiming.
+    #[inline]
+    pub fn expire_some(&mut self, cx: &mut Context) {
+        if self.is_due(cx.now) {
+            self.expire(cx);
+        }
+    }
+
+    /// Reclaims what has expired at the tails, and in a few buckets.
+    #[inline(never)]
+    fn expire(&mut self, cx: &mut Context) {
+        self.store.keep_base_near(cx.now);
+        let live = self.store.live();
+        for queue in Queue::BOTH {
+            (0..STEPS).all(|_| self.expire_oldest(queue, cx));
+        }
+        if self.rest > 0 {
+            self.rest -= 1;
+        } else if !(0..STEPS).all(|_| !self.is_due(cx.now) || self.expire_bucket(cx)) {
+            self.rest = REST;
+        }
+        self.clean(live - self.store.live(), cx);
+    }
+
+    /// Reclaims expired entries until `bytes` of them have gone, and says whether any did.
+    pub fn expire_bytes(&mut self, bytes: usize, cx: &mut Context) -> bool {
+        let live = self.store.live();
+        while live - self.store.live() < bytes && self.expire_instead(cx) {}
+        let freed = live - self.store.live();
+        self.clean(freed, cx);
+        freed > 0
+    }
+
+    /// Frees a ring's oldest record if it is dead or expired.
+    fn expire_oldest(&mut self, queue: Queue, cx: &mut Context) -> bool {
+        if self.store.skip_dead(queue).is_some() {
+            return true;
+        }
+        let tail = self.store.ring(queue).tail();
+        let is_expired = tail.is_some_and(|at| self.store.record(at).is_expired(cx.now));
+        if is_expired {
+            self.discard(
+                self.store.identify_oldest(queue).1,
+                RemovalCause::Expired,
+                cx,
+            );
+            self.store.prefetch_next_victim(queue);
+        }
+        is_expired
+    }
+
+    /// Looks into the bucket with the earliest stamp, and says whether anything there had expired.
+    fn expire_bucket(&mut self, cx: &mut Context) -> bool {
+        let (bucket, entries) = (self.store.earliest_bucket(), self.store.usage().entries);
+        let mut earliest = Time::NEVER;
+        for slot in self.store.index().occupied(bucket) {
+            let place = self.store.place(slot);
+            match self.store.record(place.at).expiry().due() {
+                due if due <= cx.now => self.discard(place, RemovalCause::Expired, cx),
+                due => earliest = earliest.min(due),
+            }
+        }
+        self.store.set_earliest(bucket, earliest);
+        self.store.usage().entries < entries
+    }
+
+    /// Reclaims at least one expired entry, in the place of an eviction, if it finds any.
+    #[inline]
+    pub(super) fn expire_instead(&mut self, cx: &mut Context) -> bool {
+        self.is_due(cx.now) && self.search_for_expired(cx)
+    }
+
+    #[inline(never)]
+    fn search_for_expired(&mut self, cx: &mut Context) -> bool {
+        // A stamp that is beyond reach is due, and stays so, once the base is far enough behind.
+        self.store.keep_base_near(cx.now);
+        (0..STALE_BUCKETS).any(|_| self.is_due(cx.now) && self.expire_bucket(cx))
+    }
+
+    /// Claims `len` bytes where an entry has just expired, if its neighbours make that enough.
+    ///
+    /// A full ring under a queue policy has no headroom, and its tail may be far from any expired
+    /// entry. This spares the insert a choice between evicting and copying all that lies between.
+    pub(super) fn take_expired_place(&mut self, len: usize, cx: &mut Context) -> Option<Offset> {
+        Queue::BOTH.into_iter().find_map(|queue| {
+            let hole = self.store.ring(queue).hole()?;
+            let mut end = hole.start;
+            while end < hole.start + len {
+                let at = (end < hole.end).then_some(Offset(end as u32))?;
+                if let Some(dead) = self.store.dead_len(at) {
+                    end += dead;
+                } else if self.store.record(at).is_expired(cx.now) {
+                    self.discard(self.store.identify(at).1, RemovalCause::Expired, cx);
+                    // If that was the last, the ring has started afresh.
+                    self.store.ring(queue).tail()?;
+                } else {
+                    return None;
+                }
+            }
+            Some(self.store.reuse(queue, hole.start..end, len))
+        })
+    }
+}
