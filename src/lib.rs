@@ -24,9 +24,12 @@
 //!    MiB or more evicts nothing until it is 70% full, with entries of any size up to 1/64 of it.
 //! 6. **Exact order.** Within a segment, FIFO, LRU and LFU pick the textbook victim.
 //! 7. **Bounded work.** In the steady state a call costs the same in a cache of any size, unless it
-//!    concerns every entry. There are no background threads. The one exception is [`Policy::LruK`],
-//!    whose heap takes time logarithmic in a segment's entries.
+//!    concerns every entry. There are no background threads. The exceptions are [`Policy::LruK`],
+//!    whose heap takes time logarithmic in a segment's entries, and a cache of a few huge entries,
+//!    which may all have to move when it gives memory to smaller ones.
 //! 8. **Your code cannot wedge it.** A panic in any closure leaves the cache usable.
+//! 9. **The expired go first.** No live entry is evicted from a segment while more than a sixteenth
+//!    of its entries have expired.
 
 mod cache;
 mod error;

@@ -55,7 +55,7 @@ impl Cache {
     /// Makes `key` expire after `ttl`, or takes its deadline away. Says whether it was present.
     ///
     /// A [time to idle](crate::Builder::time_to_idle) still applies, and is not restarted. A first
-    /// deadline makes the record eight bytes longer, which in a full cache may evict another.
+    /// deadline makes the record four bytes longer, which in a full cache may evict another.
     ///
     /// ```
     /// # use std::time::Duration;

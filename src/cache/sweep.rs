@@ -58,8 +58,8 @@ impl Cache {
 
     /// Reclaims every expired entry, and gives their number.
     ///
-    /// Expired entries are absent without this, and give up their space as eviction reaches them.
-    /// Call it to free that space sooner, or for the listener to hear of them.
+    /// Expired entries are absent without this, and writes reclaim them as they go. Call it to free
+    /// the space of a cache that is not being written, or for the listener to hear of them.
     ///
     /// ```
     /// # let cache = ringbin::Cache::new(1 << 20)?;

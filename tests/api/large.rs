@@ -387,19 +387,3 @@ fn a_long_entry_on_its_way_out_of_probation_evicts_nothing_while_there_is_room()
         assert_eq!(cache.stats().evictions, 0, "seed {seed}");
     }
 }
-
-#[test]
-fn memory_leaves_the_largest_entries_without_their_being_copied_again_and_again() {
-    const CAPACITY: usize = 256 * MIB;
-    for policy in [Policy::default(), Policy::Lru] {
-        let cache = builder(policy, CAPACITY).build().unwrap();
-        for number in 0..24 {
-            insert_all(&cache, [number], CAPACITY / 16 + number * CAPACITY / 400);
-            cache.view(key(number / 2 * 2), |_| ());
-        }
-        let before = cache.stats().relocated_bytes;
-        insert_all(&cache, 100..100 + CAPACITY / 2 / 20_000, 20_000);
-        let copied = cache.stats().relocated_bytes - before;
-        assert!(copied <= 2 * CAPACITY as u64, "{copied} bytes");
-    }
-}

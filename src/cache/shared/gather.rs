@@ -154,16 +154,10 @@ impl Shared {
                 }
                 let shape = state.segment.shape();
                 let least = match kept {
-                    // A target that creeps down would otherwise be followed in small steps.
-                    Some(1.0) if target > 0 && shape.len < target + state.segment.mean_len() => {
-                        return;
-                    }
                     Some(part) => (target as f64 * part) as usize,
                     None => shape.len - state.segment.spare(),
                 };
-                // Any step may move a whole record, so one much shorter than that would be a waste.
-                let step = step(shape.len).max(state.segment.mean_len());
-                let smaller = match shape.len.saturating_sub(amount.max(step)) {
+                let smaller = match shape.len.saturating_sub(amount.max(step(shape.len))) {
                     _ if state.segment.is_empty() && kept.is_none() => shape.within(0),
                     len if len > least => shape.within(len),
                     _ if least == 0 => shape.within(0),
