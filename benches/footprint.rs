@@ -96,6 +96,11 @@ fn measure_phases(policy: &str) -> Outcome {
         }
         None => println!("  peak resident memory is measured on Linux only"),
     }
+    let overheads = phases::with_deadlines(policy, capacity)?;
+    for (case, overhead) in phases::DEADLINES.into_iter().zip(overheads) {
+        let len = phases::VALUE_LENS[0];
+        println!("  {len:>4}-byte values  {overhead:>7.1} bytes of overhead with {case}");
+    }
     Ok(())
 }
 

@@ -1,5 +1,7 @@
 //! The footprint workload: one cache lives through four sizes of value.
 
+use std::time::Duration;
+
 use ringbin::{BuildError, Cache, Policy};
 
 use super::keys::{KEY_LEN, key};
@@ -51,6 +53,24 @@ pub fn churn(cache: &Cache, value_len: usize, first_id: u64) -> u64 {
         }
     }
     first_id + writes as u64
+}
+
+/// The cases of [`with_deadlines`].
+pub const DEADLINES: [&str; 2] = ["a time to live of an hour", "a time to idle too"];
+
+/// Gives the overhead after the first phase, in a new cache for each of [`DEADLINES`].
+pub fn with_deadlines(policy: Policy, capacity: usize) -> Result<[f64; 2], BuildError> {
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    let living = || Cache::builder(capacity).policy(policy).time_to_live(HOUR);
+    let measure = |cache: Cache| {
+        churn(&cache, VALUE_LENS[0], 0);
+        overhead(&cache)
+    };
+    Ok([
+        measure(living().build()?),
+        measure(living().time_to_idle(HOUR / 2).build()?),
+    ])
 }
 
 /// Gives the overhead after each phase, and the peak of resident memory as a multiple of the

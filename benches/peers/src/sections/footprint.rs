@@ -48,6 +48,7 @@ pub fn measure(
 pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     let mut report = Report::default();
     report.add(targets(settings.scaled(phases::CAPACITY), progress)?);
+    report.add(deadlines(settings.scaled(phases::CAPACITY))?);
 
     let lineup = settings.lineup(|_| true);
     let mut table = Table::new(
@@ -72,6 +73,19 @@ pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     }
     report.add(table);
     Ok(report)
+}
+
+fn deadlines(capacity: usize) -> Result<Table> {
+    let runs = in_parallel(POLICIES, |policy| {
+        Ok(phases::with_deadlines(policy, capacity)?)
+    })?;
+    let heading = format!("overhead of {}-byte values", phases::VALUE_LENS[0]);
+    let mut table = Table::new(&heading, POLICIES);
+    for (index, case) in phases::DEADLINES.into_iter().enumerate() {
+        let cells = runs.iter().map(|run| Some(format!("{:.1} B", run[index])));
+        table.row(format!("with {case}"), cells);
+    }
+    Ok(table)
 }
 
 fn targets(capacity: usize, progress: &ProgressBar) -> Result<Table> {
