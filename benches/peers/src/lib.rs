@@ -4,8 +4,9 @@
 //! a [`worker`] is a process that holds one rig, a [`race`] alternates among workers, and each of
 //! the [`sections`] turns its figures into part of the [`report`].
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
+pub mod clock;
 #[path = "../../common/mod.rs"]
 pub mod common;
 pub mod contender;

@@ -17,6 +17,7 @@ use crate::common::{phases, threads};
 use crate::contender::{Contender, Shape};
 use crate::rig::{CHUNK, Rig, Round, Tail};
 use crate::stores::Workload;
+use crate::stores::expiring::Peer;
 
 /// The hidden subcommand that runs [`serve`].
 pub const SUBCOMMAND: &str = "worker";
@@ -46,6 +47,7 @@ enum Request {
     Replay(Vec<u64>),
     Count,
     Resident,
+    Expiring(Peer, usize),
     Phases {
         policy: String,
         capacity: usize,
@@ -64,6 +66,7 @@ pub fn serve() -> Result<()> {
             (Request::Phases { policy, capacity }, _) => {
                 json!(phases::run(policy.parse()?, capacity)?)
             }
+            (Request::Expiring(peer, entries), _) => json!(peer.resident(entries)?),
             (request, None) => bail!("{request:?} came before a cache was opened"),
             (Request::Prepare(workload), Some(rig)) => {
                 rig.prepare(workload);
@@ -119,6 +122,16 @@ impl Worker {
             capacity,
         };
         Self::spawn(Contender::Ringbin(policy))?.ask(&request)
+    }
+
+    /// Runs [`Peer::resident`] in a process of its own.
+    pub fn expiring(peer: Peer, entries: usize) -> Result<f64> {
+        let contender = match peer {
+            Peer::Moka => Contender::Moka,
+            Peer::Segcache { .. } => Contender::Segcache,
+        };
+        let bytes: Option<f64> = Self::spawn(contender)?.ask(&Request::Expiring(peer, entries))?;
+        bytes.context("resident memory is measured on Linux only; choose other sections")
     }
 
     pub fn prepare(&mut self, workload: Workload) -> Result<()> {

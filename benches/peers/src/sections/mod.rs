@@ -3,6 +3,7 @@
 mod footprint;
 mod hits;
 mod latency;
+mod lifetimes;
 mod memory;
 mod policies;
 mod sizes;
@@ -33,6 +34,8 @@ pub enum Section {
     Memory,
     /// Hit ratio on the traces that have sizes, in equal memory
     Sizes,
+    /// Hit ratio on the traces with mixed lifetimes, in equal memory
+    Lifetimes,
     /// ringbin's policies beside each other
     Policies,
 }
@@ -54,7 +57,7 @@ impl Section {
     pub fn needs_traces(self) -> bool {
         matches!(
             self,
-            Self::Hits | Self::Memory | Self::Sizes | Self::Policies
+            Self::Hits | Self::Memory | Self::Sizes | Self::Lifetimes | Self::Policies
         )
     }
 
@@ -68,6 +71,7 @@ impl Section {
             Self::Hits => hits::run(settings, progress),
             Self::Memory => memory::run(settings, progress),
             Self::Sizes => sizes::run(settings, progress),
+            Self::Lifetimes => lifetimes::run(settings, progress),
             Self::Policies => policies::run(settings, progress),
         }
     }

@@ -1,5 +1,6 @@
 //! Every cache behind one trait.
 
+pub mod expiring;
 mod ours;
 mod theirs;
 pub mod weighted;

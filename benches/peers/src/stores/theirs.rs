@@ -116,29 +116,44 @@ impl Store for TinyUfo<Key, Shared> {
     }
 }
 
-/// With the merging eviction of its paper, in place of the random eviction that it starts with.
-pub fn segcache(shape: Shape) -> Result<Segcache> {
+fn segcache_item_len(entry_len: usize) -> usize {
     const HEADER_LEN: usize = 6;
     const ALIGNMENT: usize = 8;
+
+    (HEADER_LEN + entry_len).next_multiple_of(ALIGNMENT)
+}
+
+/// With the merging eviction of its paper, in place of the random eviction that it starts with.
+pub fn segcache(shape: Shape) -> Result<Segcache> {
     const DEFAULT_SEGMENT_LEN: usize = 1 << 20;
     /// It empties several segments at a time, so with few of them it would stand far from full.
     const MIN_SEGMENTS: usize = 256;
     const MIN_SLOTS: usize = 128;
 
-    let item_len = (HEADER_LEN + shape.entry_len()).next_multiple_of(ALIGNMENT);
+    let item_len = segcache_item_len(shape.entry_len());
     let per_segment = (shape.room() / MIN_SEGMENTS).clamp(1, DEFAULT_SEGMENT_LEN / item_len);
     // A full table refuses inserts, so it is kept at most three quarters full.
     let slots = (shape.room() * 4 / 3).max(MIN_SLOTS).next_power_of_two();
+    let builder = segcache_builder(shape.entry_len(), shape.room(), per_segment, slots)?;
+    let merge = segcache::Policy::Merge {
+        max: 8,
+        merge: 4,
+        compact: 2,
+    };
+    Ok(builder.eviction(merge).build()?)
+}
+
+pub fn segcache_builder(
+    entry_len: usize,
+    entries: usize,
+    per_segment: usize,
+    slots: usize,
+) -> Result<segcache::Builder> {
+    let item_len = segcache_item_len(entry_len);
     Ok(Segcache::builder()
         .segment_size((per_segment * item_len).try_into()?)
-        .heap_size(shape.room().next_multiple_of(per_segment) * item_len)
-        .hash_power(slots.ilog2() as u8)
-        .eviction(segcache::Policy::Merge {
-            max: 8,
-            merge: 4,
-            compact: 2,
-        })
-        .build()?)
+        .heap_size(entries.next_multiple_of(per_segment) * item_len)
+        .hash_power(slots.ilog2() as u8))
 }
 
 impl Store for Segcache {
