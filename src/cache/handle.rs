@@ -123,8 +123,13 @@ impl Cache {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn stats(&self) -> Stats {
-        let mut stats = Stats::default();
         let shared = self.enter();
+        let (hits, misses) = (shared.readers.reads(true), shared.readers.reads(false));
+        let mut stats = Stats {
+            hits,
+            misses,
+            ..Stats::default()
+        };
         for shard in shared.all_shards() {
             let state = shard.lock.read();
             let (counts, store) = (state.segment.counts, state.segment.store());

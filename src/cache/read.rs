@@ -4,10 +4,11 @@ use bytes::{BufMut, Bytes};
 
 use super::handle::Cache;
 use super::shared::Key;
+use crate::store::Time;
 
-/// The keys by which each stage of `get_many` leads the next: about one wait for memory. With more,
-/// other cores would more often take a lock's line away between the stages.
-const LEAD: usize = 4;
+/// The keys that `get_many` has in flight. With more, the first would be out of the nearest cache
+/// before they were read, and a writer would wait longer.
+const BATCH: usize = 32;
 
 impl Cache {
     /// A copy of the value of `key`.
@@ -23,7 +24,7 @@ impl Cache {
     /// ```
     pub fn get(&self, key: impl AsRef<[u8]>) -> Option<Bytes> {
         let shared = self.enter();
-        let key = shared.key_to_read(key.as_ref());
+        let key = shared.key(key.as_ref());
         shared.read(key, |value| value.map(Bytes::copy_from_slice))
     }
 
@@ -66,7 +67,7 @@ impl Cache {
     /// ```
     pub fn view<R>(&self, key: impl AsRef<[u8]>, f: impl FnOnce(&[u8]) -> R) -> Option<R> {
         let shared = self.enter();
-        let key = shared.key_to_read(key.as_ref());
+        let key = shared.key(key.as_ref());
         shared.read(key, |value| value.map(|v| shared.id().locked(|| f(v))))
     }
 
@@ -85,20 +86,21 @@ impl Cache {
     /// ```
     pub fn get_many<A: AsRef<[u8]>>(&self, keys: &[A], mut f: impl FnMut(usize, Option<&[u8]>)) {
         let shared = self.enter();
-        // A pipeline: each step reads one key, asks for a later one's record, and asks for the
-        // buckets of one later still. So the work on one key hides the waits of the next.
-        let mut window = [Key::default(); 2 * LEAD];
-        for step in 0..keys.len().saturating_add(2 * LEAD) {
-            let behind = |steps| step.checked_sub(steps).filter(|&at| at < keys.len());
-            if let Some(position) = behind(2 * LEAD) {
-                let key = window[position % window.len()];
-                shared.read(key, |value| shared.id().locked(|| f(position, value)));
+        let (mut hashed, mut now) = ([Key::default(); BATCH], Time::UNREAD);
+        // Three passes, so that all the buckets are awaited at once, and then all the records.
+        for (first, keys) in (0..).step_by(BATCH).zip(keys.chunks(BATCH)) {
+            let hashed = &mut hashed[..keys.len()];
+            for (hashed, key) in hashed.iter_mut().zip(keys) {
+                *hashed = shared.key(key.as_ref());
+                shared.prefetch_side_data(*hashed);
             }
-            if let Some(position) = behind(LEAD) {
-                shared.prefetch_hit(window[position % window.len()]);
-            }
-            if let Some(key) = keys.get(step) {
-                window[step % window.len()] = shared.key_in_batch(key.as_ref());
+            let mut all = shared.readers.announce_for_all();
+            hashed
+                .iter()
+                .for_each(|&key| shared.prefetch_hit(key, all.as_ref()));
+            for (position, &key) in (first..).zip(&*hashed) {
+                let take = |value: Option<&[u8]>| shared.id().locked(|| f(position, value));
+                shared.read_in_batch(key, &mut all, &mut now, take);
             }
         }
     }

@@ -386,6 +386,11 @@ impl IndexAddress {
     #[inline]
     pub fn prefetch(self, hash: Hash, extras: Extras) {
         self.prefetch_buckets(hash);
+        self.prefetch_ghosts(hash, extras);
+    }
+
+    #[inline]
+    pub fn prefetch_ghosts(self, hash: Hash, extras: Extras) {
         if extras.ghosts > 0 {
             let row = self.buckets * LINE + hash.bucket(self.buckets) * extras.ghosts;
             prefetch(self.address.wrapping_add(row));

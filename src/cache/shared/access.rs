@@ -1,4 +1,4 @@
-//! The three ways in to a segment: peek, read and write.
+//! Peeking into a segment and writing to it, with the time if that is needed.
 //!
 //! A key's home is locked first, and then at most one medium or large segment. No lock is held
 //! while the clock or the listener runs.
@@ -44,102 +44,6 @@ impl Shared {
             }
             drop(state);
             reading = self.clock.now();
-        }
-    }
-
-    /// Reads an entry as an access: `take` gets its value or `None`, under the lock.
-    #[inline(always)]
-    pub fn read<R>(&self, key: Key, take: impl FnOnce(Option<&[u8]>) -> R) -> R {
-        // All that concerns deadlines and the other classes compiles out of the common path.
-        let at_home = match self.always_timed {
-            false => self.read_in(self.shard(key), key, Time::UNREAD, take, |take| match self
-                .away
-                .get()
-            {
-                None => Ok(self.miss(key, take)),
-                Some(_) => Err(take),
-            }),
-            true => Err(take),
-        };
-        at_home.unwrap_or_else(|take| self.read_anywhere(key, take))
-    }
-
-    #[inline(never)]
-    fn read_anywhere<R>(&self, key: Key, mut take: impl FnOnce(Option<&[u8]>) -> R) -> R {
-        let mut now = self.time_if_needed();
-        loop {
-            let away = |take| self.read_away(&mut self.candidates(key), key, now, take);
-            match self.read_in(self.shard(key), key, now, take, away) {
-                Ok(result) => return result,
-                Err(unused) => (take, now) = (unused, self.clock.now()),
-            }
-        }
-    }
-
-    /// The rest of a read that has missed at home, which is still locked.
-    #[inline(never)]
-    fn read_away<'a, R, F>(
-        &self,
-        shards: &mut impl Iterator<Item = &'a Shard>,
-        key: Key,
-        now: Time,
-        take: F,
-    ) -> Result<R, F>
-    where
-        F: FnOnce(Option<&[u8]>) -> R,
-    {
-        match shards.next() {
-            Some(shard) => self.read_in(shard, key, now, take, |take| {
-                self.read_away(shards, key, now, take)
-            }),
-            None => Ok(self.miss(key, take)),
-        }
-    }
-
-    #[inline(always)]
-    fn miss<R>(&self, key: Key, take: impl FnOnce(Option<&[u8]>) -> R) -> R {
-        self.shard(key).reads.count_shared(false);
-        take(None)
-    }
-
-    /// Reads from one segment, and on a miss runs `otherwise` with it still locked. Gives `take`
-    /// back if it needs the clock.
-    #[inline(always)]
-    fn read_in<R, F>(
-        &self,
-        shard: &Shard,
-        key: Key,
-        reading: Time,
-        take: F,
-        otherwise: impl FnOnce(F) -> Result<R, F>,
-    ) -> Result<R, F>
-    where
-        F: FnOnce(Option<&[u8]>) -> R,
-    {
-        if self.shared_reads {
-            let segment = &shard.lock.read().segment;
-            let now = self.clock.refresh(reading);
-            return match segment.find(key.hash, key.bytes, now) {
-                Ok(Some((place, record))) => {
-                    shard.reads.count_shared(true);
-                    segment.shared_hit(place);
-                    Ok(take(Some(record.value)))
-                }
-                Ok(None) => otherwise(take),
-                Err(NeedsClock) => Err(take),
-            };
-        }
-
-        let segment = &mut shard.lock.write().segment;
-        let now = self.clock.refresh(reading);
-        match segment.find_to_hit(key.hash, key.bytes, now) {
-            Ok(Some((place, _))) => {
-                shard.reads.count(true);
-                segment.hit(place, now, now.after_any(self.lifetimes.to_idle));
-                Ok(take(Some(segment.store().record(place.at).value)))
-            }
-            Ok(None) => otherwise(take),
-            Err(NeedsClock) => Err(take),
         }
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::class::{ByClass, Class, SegmentId};
 use super::demand::Demand;
+use super::lock::Readers;
 use super::plan::{Geometry, Planner};
 use super::shard::Shard;
 use crate::policy::{AnyPolicy, Policy};
@@ -40,6 +41,7 @@ impl Away {
         geometry: &Geometry,
         policy: Policy,
         hasher: Hasher,
+        readers: &Arc<Readers>,
     ) -> Option<Box<Self>> {
         let cells = (geometry.capacity / BYTES_PER_CELL).clamp(LEAST_CELLS, MOST_CELLS);
         let (requirements, has_medium) =
@@ -64,7 +66,12 @@ impl Away {
                     away.filters[class].push(filter.clone());
                     let (page, limits) = (planner.page(), planner.limits(class, number));
                     let segment = Segment::new(region, page, policy, hasher, limits, Some(filter));
-                    away.shards[class].push(Shard::new(SegmentId::new(class, number), segment, 0));
+                    away.shards[class].push(Shard::new(
+                        SegmentId::new(class, number),
+                        segment,
+                        0,
+                        readers,
+                    ));
                 }
                 Ok(())
             };

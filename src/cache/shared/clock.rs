@@ -5,13 +5,21 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use super::rough::rough_millis;
 use crate::store::{Expiry, Time};
 
 /// A user's clock: the time since any origin.
 pub type Source = Box<dyn Fn() -> Duration + Send + Sync>;
 
+/// The milliseconds by which the system's rough time may be behind: many times its tick.
+const ROUGH_LAG: u64 = 1_000;
+
 pub struct Clock {
-    source: Source,
+    /// `None` for the system's.
+    source: Option<Source>,
+    built: Instant,
+    /// The system's rough time at `built`, if that is the clock and it has one.
+    rough_origin: Option<u64>,
     /// The source's first reading. A cache with no deadlines never takes one.
     origin: OnceLock<Duration>,
     /// The latest time that anyone has seen. While the source is behind it, time stands still,
@@ -21,12 +29,10 @@ pub struct Clock {
 
 impl Clock {
     pub fn new(source: Option<Source>) -> Self {
-        let monotonic = || {
-            let start = Instant::now();
-            Box::new(move || start.elapsed()) as Source
-        };
         Self {
-            source: source.unwrap_or_else(monotonic),
+            rough_origin: rough_millis().filter(|_| source.is_none()),
+            source,
+            built: Instant::now(),
             origin: OnceLock::new(),
             latest: AtomicU64::new(Time::START.as_millis()),
         }
@@ -34,7 +40,10 @@ impl Clock {
 
     /// Reads the source, which may be the user's code: hold no lock.
     pub fn now(&self) -> Time {
-        let reading = (self.source)();
+        let reading = match &self.source {
+            Some(source) => source(),
+            None => self.built.elapsed(),
+        };
         let elapsed = reading.saturating_sub(*self.origin.get_or_init(|| reading));
         let whole = elapsed.as_secs().saturating_mul(1_000);
         let now =
@@ -45,6 +54,23 @@ impl Clock {
             self.latest.fetch_max(now.as_millis(), Relaxed);
         }
         now.max(latest)
+    }
+
+    #[inline]
+    pub fn has_rough_time(&self) -> bool {
+        self.rough_origin.is_some()
+    }
+
+    /// Whether `deadline` is so far off that the exact time, which is slow to read, cannot matter.
+    /// It runs no code of the user's.
+    #[inline]
+    pub fn is_well_before(&self, deadline: Time) -> bool {
+        let (Some(built), Some(origin)) = (self.rough_origin, self.origin.get()) else {
+            return false;
+        };
+        let started = built + origin.as_secs() * 1_000;
+        rough_millis()
+            .is_some_and(|now| (now + ROUGH_LAG).saturating_sub(started) < deadline.as_millis())
     }
 
     /// Like [`now`](Self::now), but reads nothing if no deadline has ever been set.

@@ -9,7 +9,7 @@ use super::ledger::Resource;
 use super::shard::ShardState;
 use super::state::Shared;
 use crate::segment::Context;
-use crate::sync::thread;
+use crate::sync::back_off;
 
 /// Memory moves in steps of one part in this many of a segment, up to this many bytes, unless an
 /// entry needs more. A segment is content within one step of its target.
@@ -106,11 +106,13 @@ impl Shared {
                 return;
             }
         }
+        let mut round = 0;
         while lack.urgency == Urgency::Required
             && !Class::ALL.into_iter().any(|class| ask(class, Some(0.0)))
         {
             // Others hold the homes that have it, and will let go or give it up themselves.
-            thread::yield_now();
+            back_off(round);
+            round += 1;
         }
     }
 

@@ -28,40 +28,9 @@ impl Shared {
         key
     }
 
-    /// Like [`key`](Self::key), and also starts loading what the policy knows of it. A read needs
-    /// no ghost table, but an insert is apt to follow a miss, and here the wait is free.
-    #[inline(always)]
-    pub fn key_to_read<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        let key = self.hashed(bytes);
-        self.hint(key).get().prefetch(key.hash, self.extras);
-        self.prefetch_side_data(key);
-        key
-    }
-
-    /// Like [`key`](Self::key), and also starts loading the rest of what
-    /// [`prefetch_hit`](Self::prefetch_hit) reads.
-    #[inline(always)]
-    pub fn key_in_batch<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        let key = self.key(bytes);
-        self.prefetch_side_data(key);
-        self.shard(key).prefetch();
-        key
-    }
-
-    /// Starts loading all that a hit on `key` would touch, unless that would mean waiting for the
-    /// lock.
-    #[inline(always)]
-    pub fn prefetch_hit(&self, key: Key) {
-        let state = self.shard(key).lock.try_read();
-        // After unlocking, which would otherwise wait for the address to be translated.
-        if let Some(record) = state.and_then(|state| state.segment.prefetch_hit(key.hash)) {
-            record.prefetch();
-        }
-    }
-
     /// Starts loading the side data that a hit would change.
     #[inline(always)]
-    fn prefetch_side_data(&self, key: Key) {
+    pub fn prefetch_side_data(&self, key: Key) {
         if !self.shared_reads {
             self.hint(key)
                 .get()
@@ -69,16 +38,18 @@ impl Shared {
         }
     }
 
-    /// Like [`key_to_read`](Self::key_to_read), for a key that may be inserted.
+    /// Like [`key`](Self::key), and also starts loading the rest of what an insert touches first.
     #[inline(always)]
     pub fn key_to_write<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        let key = self.key_to_read(bytes);
+        let key = self.key(bytes);
+        self.hint(key).get().prefetch_ghosts(key.hash, self.extras);
+        self.prefetch_side_data(key);
         self.shard(key).prefetch_all();
         key
     }
 
     #[inline]
-    fn hint(&self, key: Key) -> &Hint {
+    pub(super) fn hint(&self, key: Key) -> &Hint {
         &self.hints[key.hash.segment(self.hints.len())]
     }
 

@@ -1,13 +1,14 @@
 //! A segment as threads share it: its lock, its read counts, and a hint of where its index is.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use super::class::SegmentId;
 use super::flights::Flights;
+use super::lock::{Lock, Readers};
 use crate::segment::Segment;
 use crate::store::{Hash, IndexAddress, LINE, prefetch_to_write};
-use crate::sync::RwLock;
 
 /// A key, hashed.
 #[derive(Clone, Copy, Default)]
@@ -19,11 +20,11 @@ pub struct Key<'a> {
 /// Aligned to two lines, because processors fetch lines in pairs.
 #[repr(C, align(128))]
 pub struct Shard {
-    /// On the line that taking the lock has just made ours.
+    /// Those of readers that took the lock, on the line that doing so has just made theirs.
     pub reads: Reads,
     /// Counts writes, once the cache has had a deadline.
     pub writes: AtomicU32,
-    pub lock: RwLock<ShardState>,
+    pub lock: Lock<ShardState>,
 }
 
 #[repr(C)]
@@ -39,7 +40,7 @@ pub struct ShardState {
 }
 
 impl Shard {
-    pub fn new(id: SegmentId, segment: Segment, spare: usize) -> Self {
+    pub fn new(id: SegmentId, segment: Segment, spare: usize, readers: &Arc<Readers>) -> Self {
         let state = ShardState {
             segment,
             flights: Flights::default(),
@@ -51,14 +52,8 @@ impl Shard {
             reads: Reads::default(),
             // Staggered, so that some home is always about to make a visit.
             writes: AtomicU32::new(id.number),
-            lock: RwLock::new(state),
+            lock: Lock::new(state, readers.clone()),
         }
-    }
-
-    /// Starts loading the lock.
-    #[inline]
-    pub fn prefetch(&self) {
-        prefetch_to_write(std::ptr::from_ref(self).addr());
     }
 
     /// Starts loading all of it, for a write: another core may have had it last.

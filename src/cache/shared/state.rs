@@ -2,15 +2,16 @@
 
 use std::collections::TryReserveError;
 use std::io;
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use super::away::Away;
 use super::class::{ByClass, Class, SegmentId};
 use super::clock::{Clock, Lifetimes, Source};
 use super::ledger::{Ledger, Resource};
 use super::listener::Listener;
+use super::lock::Readers;
 use super::plan::{Bookkeeping, Geometry, Planner, Sizing};
 use super::reentry::CacheId;
 use super::shard::{Hint, Shard};
@@ -19,6 +20,14 @@ use crate::policy::{AnyPolicy, Measure, Policy};
 use crate::segment::Segment;
 use crate::store::{Extras, Hasher};
 use crate::sync::Mutex;
+
+/// A thread gets a slot for each this many bytes of capacity, up to so many threads.
+const BYTES_PER_READER: usize = if cfg!(any(test, fuzzing)) {
+    16 << 10
+} else {
+    64 << 10
+};
+const MOST_READERS: usize = 128;
 
 /// All that a builder collects.
 pub struct Options {
@@ -35,6 +44,7 @@ pub struct Shared {
     /// The small class: the keys' homes.
     pub shards: Box<[Shard]>,
     pub(super) away: OnceLock<Box<Away>>,
+    pub readers: Arc<Readers>,
     pub(super) hints: Box<[Hint]>,
     pub(super) hasher: Hasher,
     pub(super) extras: Extras,
@@ -65,7 +75,7 @@ pub struct Shared {
 impl Shared {
     const BOOKKEEPING: Bookkeeping = Bookkeeping {
         // The allowance is for reference counts and the default clock.
-        once: size_of::<Self>() + 64,
+        once: size_of::<Self>() + 128,
         each_segment: size_of::<Shard>() + size_of::<Hint>(),
     };
 
@@ -84,7 +94,19 @@ impl Shared {
         };
         let new_policy = || AnyPolicy::new(policy).map_err(out_of_memory);
         let requirements = new_policy()?.requirements();
-        let planner = Planner::new(capacity, options.sizing, requirements, Self::BOOKKEEPING)?;
+        let shared_reads = requirements.shared_reads && lifetimes.to_idle.is_none();
+        let slots = if shared_reads {
+            (capacity / BYTES_PER_READER).min(MOST_READERS)
+        } else {
+            0
+        };
+        let readers = Arc::new(Readers::new(slots).map_err(out_of_memory)?);
+        let once = Self::BOOKKEEPING.once + slots * Readers::SLOT;
+        let bookkeeping = Bookkeeping {
+            once,
+            ..Self::BOOKKEEPING
+        };
+        let planner = Planner::new(capacity, options.sizing, requirements, bookkeeping)?;
         let geometry = planner.geometry(capacity)?;
         let (count, regions) = (
             planner.segments(Class::Small),
@@ -106,6 +128,7 @@ impl Shared {
                 SegmentId::new(Class::Small, number),
                 segment,
                 len,
+                &readers,
             ));
         }
 
@@ -126,10 +149,11 @@ impl Shared {
         let shared = Self {
             shards: shards.into(),
             away: OnceLock::new(),
+            readers,
             hints: hints.into(),
             hasher,
             extras: requirements.extras,
-            shared_reads: requirements.shared_reads && lifetimes.to_idle.is_none(),
+            shared_reads,
             always_timed: requirements.timed || lifetimes.any(),
             lifetimes,
             clock: Clock::new(options.clock),
@@ -174,7 +198,13 @@ impl Shared {
         if self.away.get().is_some() {
             return;
         }
-        match Away::new(&self.planner, &geometry, self.policy, self.hasher) {
+        match Away::new(
+            &self.planner,
+            &geometry,
+            self.policy,
+            self.hasher,
+            &self.readers,
+        ) {
             Some(away) => {
                 self.ledger.memory().set_aside(away.overhead);
                 self.away.get_or_init(|| away);

@@ -65,6 +65,9 @@ impl Shared {
     fn survey(&self, away: &Away, class: Class, share: f32) -> Survey {
         let shards = self.shards_of(class);
         let (mut usage, mut seen, mut hits) = (Usage::default(), 0, 0_u64);
+        if class == Class::Small {
+            hits = self.readers.reads(true);
+        }
         for shard in shards {
             hits = hits.wrapping_add(shard.reads.hits());
             if let Some(state) = shard.lock.try_read() {
