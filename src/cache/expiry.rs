@@ -49,7 +49,7 @@ impl Cache {
     pub fn ttl(&self, key: impl AsRef<[u8]>) -> Option<Option<Duration>> {
         let shared = self.enter();
         let key = shared.key(key.as_ref());
-        shared.peek(key, |record, now| now.until(record.expiry().due()))
+        shared.peek(key, |record, now| now.until(record.due()))
     }
 
     /// Makes `key` expire after `ttl`, or takes its deadline away. Says whether it was present.

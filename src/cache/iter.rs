@@ -36,7 +36,7 @@ impl Entry {
         Self {
             key: Bytes::copy_from_slice(record.key),
             value: Bytes::copy_from_slice(record.value),
-            ttl: now.until(record.expiry().due()),
+            ttl: now.until(record.due()),
         }
     }
 }

@@ -115,6 +115,11 @@ impl AnyPolicy {
         }
     }
 
+    #[inline(always)]
+    pub fn has_queues(&self) -> bool {
+        matches!(self, Self::Queues(_))
+    }
+
     /// The policy, if it orders slots and so must hear of every one that is freed or moved.
     #[inline(always)]
     pub fn slots(&mut self) -> Option<&mut AnySlotPolicy> {

@@ -14,7 +14,7 @@ impl Segment {
     #[inline]
     pub(super) fn is_short_of_slack(&self, len: usize) -> bool {
         let main = self.store.ring(Queue::Main);
-        main.live() + len > Shape::usable(self.policy.requirements(), main.capacity())
+        main.live() + len > Shape::usable(self.policy.has_queues(), main.capacity())
     }
 
     /// Claims `len` bytes that main has free or dead, without consulting the policy.
@@ -43,7 +43,7 @@ impl Segment {
         let headroom = main.capacity() / HEADROOM;
         main.dead() > 2 * headroom
             && main.gap() < headroom
-            && (!self.policy.requirements().has_queues() || surplus(&self.store) > 0)
+            && (!self.policy.has_queues() || surplus(&self.store) > 0)
     }
 
     #[inline(never)]

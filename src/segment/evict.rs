@@ -98,7 +98,7 @@ impl Segment {
     /// Claims `len` bytes in a ring, evicting as need be. The ring must be large enough.
     #[inline(always)]
     pub(super) fn allocate(&mut self, queue: Queue, len: usize, cx: &mut Context) -> Offset {
-        while self.policy.requirements().has_queues() {
+        while self.policy.has_queues() {
             let Some(victim) = self.victim_for(queue, len, cx.now) else {
                 return self.store.push(queue, len);
             };

@@ -79,7 +79,7 @@ impl Segment {
         let mut earliest = Time::NEVER;
         for slot in self.store.index().occupied(bucket) {
             let place = self.store.place(slot);
-            match self.store.record(place.at).expiry().due() {
+            match self.store.record(place.at).due() {
                 due if due <= cx.now => self.discard(place, RemovalCause::Expired, cx),
                 due => earliest = earliest.min(due),
             }

@@ -148,7 +148,7 @@ impl Segment {
         };
         while let Some((from, record)) = self.store.step(&mut cut) {
             let (len, ring) = (record.len(), self.store.ring(queue));
-            let is_roomy = !self.policy.requirements().has_queues()
+            let is_roomy = !self.policy.has_queues()
                 || ring.live() + len <= ring.capacity() - ring.capacity() / 16;
             let to = match queue {
                 Queue::Main if is_roomy => self.allocate_from_slack(len, cx),
@@ -224,7 +224,7 @@ impl Segment {
     }
 
     fn usable_in(&self, layout: Layout, queue: Queue) -> usize {
-        Shape::usable(self.policy.requirements(), layout.span(queue).len())
+        Shape::usable(self.policy.has_queues(), layout.span(queue).len())
     }
 
     fn migrate(&mut self, mut migration: Migration, cx: &mut Context) {

@@ -9,10 +9,10 @@ impl Segment {
     /// The bytes of records that it can take without evicting.
     #[inline]
     pub fn room(&self) -> usize {
-        let (main, requirements) = (self.store.ring(Queue::Main), self.policy.requirements());
-        match requirements.has_queues() {
+        let main = self.store.ring(Queue::Main);
+        match self.policy.has_queues() {
             true => surplus(&self.store).saturating_sub(main.capacity() / HEADROOM),
-            false => Shape::usable(requirements, main.capacity()).saturating_sub(main.live()),
+            false => Shape::usable(false, main.capacity()).saturating_sub(main.live()),
         }
     }
 

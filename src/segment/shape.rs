@@ -137,7 +137,8 @@ impl Shape {
     fn largest(self) -> Option<usize> {
         let (_, rest) = self.parts();
         let index = self.requirements.extras.index_bytes(Index::MIN_BUCKETS);
-        Self::usable(self.requirements, rest.checked_sub(index)?).checked_sub(MAX_OVERHEAD)
+        Self::usable(self.requirements.has_queues(), rest.checked_sub(index)?)
+            .checked_sub(MAX_OVERHEAD)
     }
 
     /// Whether an entry of `size` fits, once every other has gone.
@@ -147,8 +148,8 @@ impl Shape {
 
     /// How many bytes of a main ring of `capacity` may be live.
     #[inline]
-    pub fn usable(requirements: Requirements, capacity: usize) -> usize {
-        if requirements.has_queues() {
+    pub fn usable(has_queues: bool, capacity: usize) -> usize {
+        if has_queues {
             capacity
         } else {
             capacity - capacity / SLACK

@@ -285,7 +285,7 @@ impl Segment {
 
     /// Evicts others so that the entry in `slot` can grow by `growth` with no further eviction.
     fn make_slack_beside(&mut self, slot: Slot, growth: usize, cx: &mut Context) -> bool {
-        if self.policy.requirements().has_queues() {
+        if self.policy.has_queues() {
             return false;
         }
         while growth > 0 && self.is_short_of_slack(growth) {

@@ -47,6 +47,7 @@ impl Region {
         })
     }
 
+    #[inline]
     pub fn address(&self) -> usize {
         self.start.addr().get()
     }

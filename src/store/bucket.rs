@@ -65,11 +65,6 @@ impl Lanes {
     pub fn then(self, second: Self) -> Self {
         Self(self.0 | second.0 << Self::STRIDE)
     }
-
-    #[inline]
-    pub fn size(self) -> u32 {
-        self.0.count_ones()
-    }
 }
 
 impl Iterator for Lanes {

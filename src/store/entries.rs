@@ -22,14 +22,25 @@ pub struct Place {
 /// Lines of a record to prefetch before its length is known: enough for 128 bytes at any offset.
 const RECORD_LINES: usize = 3;
 
+/// Where records are longer than that on average, a batch asks for this many more. A single read
+/// does not gain by it.
+const MORE_LINES: usize = 2;
+
 /// Where a record is, or lately was: enough to prefetch it without holding its lock.
 #[derive(Clone, Copy)]
-pub struct RecordAddress(usize);
+pub struct RecordAddress {
+    address: usize,
+    is_long: bool,
+}
 
 impl RecordAddress {
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(self) {
-        (0..RECORD_LINES).for_each(|line| prefetch(self.0 + line * LINE));
+        let line = |line| prefetch(self.address + line * LINE);
+        (0..RECORD_LINES).for_each(line);
+        if self.is_long {
+            (RECORD_LINES..RECORD_LINES + MORE_LINES).for_each(line);
+        }
     }
 }
 
@@ -122,6 +133,7 @@ impl Store {
         self.bytes.len() + self.index.bytes()
     }
 
+    #[inline]
     pub fn address(&self) -> usize {
         self.bytes.address()
     }
@@ -195,12 +207,16 @@ impl Store {
 
     #[inline]
     pub(super) fn record_address(&self, at: Offset) -> RecordAddress {
-        RecordAddress(self.bytes.as_ptr().addr() + at.get())
+        RecordAddress {
+            address: self.address() + at.get(),
+            is_long: self.live() > (RECORD_LINES - 1) * LINE * self.usage().entries,
+        }
     }
 
     #[inline]
     pub fn prefetch_record(&self, at: Offset) {
-        self.record_address(at).prefetch();
+        let (address, is_long) = (self.address() + at.get(), false);
+        RecordAddress { address, is_long }.prefetch();
     }
 
     /// Finds `key`, expired or not.
@@ -212,15 +228,16 @@ impl Store {
     /// Like [`find`](Self::find). `meanwhile` gets each slot whose record is on its way.
     #[inline(always)]
     pub fn find_with(&self, hash: Hash, key: &[u8], meanwhile: impl Fn(Slot)) -> Option<Found<'_>> {
-        for (slot, at) in self.index.candidates(hash) {
-            self.prefetch_record(at);
-            meanwhile(slot);
-            let record = self.record(at);
-            if record.has_key(key) {
-                return Some((Place { slot, at }, record));
-            }
-        }
-        None
+        self.index.find_map(
+            hash,
+            #[inline(always)]
+            |slot, at| {
+                self.prefetch_record(at);
+                meanwhile(slot);
+                let record = self.record(at);
+                record.has_key(key).then_some((Place { slot, at }, record))
+            },
+        )
     }
 
     /// The hash of a live record's key.
@@ -379,8 +396,7 @@ impl Store {
                 timed += usize::from(record.is_timed());
                 let earliest = self.index.earliest_in(place.slot.bucket());
                 assert!(
-                    self.index.earliest <= earliest
-                        && earliest <= self.base.stamp(record.expiry().due())
+                    self.index.earliest <= earliest && earliest <= self.base.stamp(record.due())
                 );
             }
             assert_eq!(usage, self.usage_of(queue));

@@ -174,6 +174,30 @@ impl Index {
         })
     }
 
+    /// Gives each of the [`candidates`](Self::candidates) to `test` until it gives something, and
+    /// does not touch the second bucket unless it must.
+    #[inline(always)]
+    pub fn find_map<T>(
+        &self,
+        hash: Hash,
+        mut test: impl FnMut(Slot, Offset) -> Option<T>,
+    ) -> Option<T> {
+        let (tag, mut home, mut is_first) = (hash.tag(), hash.bucket(self.buckets()), true);
+        loop {
+            let bucket = &self.buckets[home];
+            for lane in bucket.matching(tag) {
+                let at = Offset(u32::from_ne_bytes(bucket.offsets[lane]));
+                if let Some(found) = test(Slot::new(home, lane), at) {
+                    return Some(found);
+                }
+            }
+            if !std::mem::take(&mut is_first) {
+                return None;
+            }
+            home = tag.other_bucket(home, self.buckets());
+        }
+    }
+
     /// The slot of the live record at `at`, whose key has `hash`.
     #[inline]
     pub fn slot_of(&self, hash: Hash, at: Offset) -> Slot {
@@ -184,8 +208,7 @@ impl Index {
     /// Like [`slot_of`](Self::slot_of), for a hash that may be wrong.
     #[inline(always)]
     pub fn try_slot_of(&self, hash: Hash, at: Offset) -> Option<Slot> {
-        let found = self.candidates(hash).find(|&(_, offset)| offset == at);
-        found.map(|(slot, _)| slot)
+        self.find_map(hash, |slot, offset| (offset == at).then_some(slot))
     }
 
     /// Takes a slot for `hash`, with a meta byte of zero. `moved` hears of each entry that gives
@@ -197,15 +220,10 @@ impl Index {
         mut moved: impl FnMut(&mut Self, Slot, Slot),
     ) -> Option<Slot> {
         let homes = homes(hash, self.buckets());
-        let [first, second] = homes.map(|home| self.buckets[home].vacant());
-        // The emptier bucket, which keeps full ones rare.
-        let (home, mut vacant) = std::hint::select_unpredictable(
-            first.size() >= second.size(),
-            (homes[0], first),
-            (homes[1], second),
-        );
-        let slot = match vacant.next() {
-            Some(lane) => Slot::new(home, lane),
+        // The first bucket unless it is full, so that most hits read only that.
+        let vacancy = |home: usize| Some(Slot::new(home, self.buckets[home].vacant().next()?));
+        let slot = match vacancy(homes[0]).or_else(|| vacancy(homes[1])) {
+            Some(slot) => slot,
             None => self.make_vacancy(homes, &mut moved)?,
         };
         let bucket = &mut self.buckets[slot.bucket()];

@@ -67,8 +67,7 @@ impl Migration {
             return false;
         };
         self.index.set_offset(new, Offset(old.0));
-        self.index
-            .expect(new, record.base().stamp(record.expiry().due()));
+        self.index.expect(new, record.base().stamp(record.due()));
         true
     }
 }

@@ -14,19 +14,14 @@ impl Store {
         prefetch(self.address() + at.get());
     }
 
-    /// Gives the first record that may hold the key of `hash`, and starts loading any others.
-    /// `each` gets the slots of all.
+    /// The first record that may hold the key of `hash`, which nearly always does. `with` gets its
+    /// slot.
     #[inline(always)]
-    pub fn first_candidate(&self, hash: Hash, each: impl Fn(Slot)) -> Option<RecordAddress> {
-        let mut first = None;
-        for (slot, at) in self.index.candidates(hash) {
-            match first {
-                None => first = Some(self.record_address(at)),
-                Some(_) => self.prefetch_record(at),
-            }
-            each(slot);
-        }
-        first
+    pub fn first_candidate(&self, hash: Hash, with: impl Fn(Slot)) -> Option<RecordAddress> {
+        self.index.find_map(hash, |slot, at| {
+            with(slot);
+            Some(self.record_address(at))
+        })
     }
 
     /// Notes the hash of a ring's oldest record, and starts loading what it takes to judge that,

@@ -134,9 +134,18 @@ impl<'a> Record<'a> {
         Expiry { deadline, idle }
     }
 
+    /// When it expires. This is the one that reads ask, so the usual form comes first.
+    #[inline(always)]
+    pub fn due(&self) -> Time {
+        match <[u8; STAMP]>::try_from(self.times) {
+            Ok(stamp) => self.base.time(Stamp::from_bytes(stamp)),
+            Err(_) => self.expiry().due(),
+        }
+    }
+
     #[inline]
     pub fn is_expired(&self, now: Time) -> bool {
-        self.is_timed() && self.expiry().due() <= now
+        self.is_timed() && self.due() <= now
     }
 }
 
@@ -305,7 +314,9 @@ fn read_times<const N: usize>(times: &[u8], read: impl Fn([u8; N]) -> Time) -> [
 #[inline]
 fn write_times(bytes: &mut [u8], code: u8, expiry: Expiry, base: Base) {
     let times = [expiry.deadline, expiry.idle];
-    if time_width(code) == STAMP {
+    if let Ok(only) = <&mut [u8; STAMP]>::try_from(&mut *bytes) {
+        *only = base.stamp(expiry.deadline).to_bytes();
+    } else if time_width(code) == STAMP {
         let stamps = bytes.as_chunks_mut().0.iter_mut().zip(times);
         stamps.for_each(|(bytes, time)| *bytes = base.stamp(time).to_bytes());
     } else {

@@ -7,7 +7,7 @@ use super::class::{ByClass, Class, SegmentId};
 use super::demand::Demand;
 use super::lock::Readers;
 use super::plan::{Geometry, Planner};
-use super::shard::Shard;
+use super::shard::{Hint, Shard};
 use crate::policy::{AnyPolicy, Policy};
 use crate::segment::{KeyFilter, Segment};
 use crate::store::{Hash, Hasher, Mapping};
@@ -25,6 +25,7 @@ const USUAL_HEADER: f32 = 4.0;
 pub struct Away {
     shards: ByClass<Vec<Shard>>,
     filters: ByClass<Vec<Arc<KeyFilter>>>,
+    pub hints: ByClass<Vec<Hint>>,
     pub demand: Mutex<Demand>,
     /// See [`Demand::grain`].
     pub grain: f32,
@@ -49,6 +50,7 @@ impl Away {
         let mut away = Box::new(Self {
             shards: ByClass::default(),
             filters: ByClass::default(),
+            hints: ByClass::default(),
             demand: Mutex::new(Demand::new(cells, has_medium, requirements.resists_scans).ok()?),
             grain: Demand::grain(cells),
             entry_overhead: requirements.extras.entry_bytes() as f32 + USUAL_HEADER,
@@ -60,6 +62,8 @@ impl Away {
             let build = || -> Result<(), TryReserveError> {
                 away.shards[class].try_reserve_exact(count)?;
                 away.filters[class].try_reserve_exact(count)?;
+                away.hints[class].try_reserve_exact(count)?;
+                away.hints[class].resize_with(count, Hint::default);
                 for (number, region) in regions.enumerate() {
                     let (filter, policy) =
                         (Arc::new(KeyFilter::new(cells)?), AnyPolicy::new(policy)?);
@@ -78,7 +82,8 @@ impl Away {
             build().ok()?;
             let filter =
                 size_of::<(Arc<KeyFilter>, [usize; 2], KeyFilter)>() + cells * KeyFilter::CELL;
-            away.overhead += count * (size_of::<Shard>() + requirements.heap_bytes + filter);
+            away.overhead +=
+                count * (size_of::<(Shard, Hint)>() + requirements.heap_bytes + filter);
             away.overhead += Mapping::overhead(count * geometry.reserved[class]);
         }
         Some(away)

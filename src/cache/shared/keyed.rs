@@ -130,6 +130,12 @@ impl Shared {
             }
         };
 
+        if let Some(away) = self.away.get().filter(|_| route.to.class != Class::Small) {
+            let index = away.hints[route.to.class][route.to.number as usize].get();
+            index.prefetch(key.hash, self.extras);
+            self.shard_at(route.to).prefetch_all();
+        }
+
         // An old value elsewhere goes first, and one in the same segment only if others must give.
         let mut old = None;
         if route.to.class != Class::Small {

@@ -7,7 +7,7 @@ use super::shard::ShardState;
 use super::state::Shared;
 use crate::policy::Measure;
 use crate::segment::Context;
-use crate::store::{NewRecord, Usage};
+use crate::store::{NewRecord, Queue, Usage};
 
 /// A segment above its target takes others' spare memory while that is one part in this many of
 /// all. Any less is left alone, since sizes that vary would only send it back and forth.
@@ -96,6 +96,20 @@ impl Shared {
         }
     }
 
+    /// Whether so much memory lies idle that a segment of `class` should take some rather than evict.
+    #[inline]
+    fn has_plenty_for(&self, class: Class) -> bool {
+        let (ledger, memory) = (&self.ledger, self.ledger.memory());
+        let spare: usize = Class::ALL
+            .into_iter()
+            .map(|class| ledger.spare(class))
+            .sum();
+        spare + memory.pool() > memory.total() / SPARE_PART
+            || Class::ALL
+                .into_iter()
+                .any(|other| other != class && ledger.has_expired(other))
+    }
+
     fn provide_memory(
         &self,
         state: &mut ShardState,
@@ -104,6 +118,15 @@ impl Shared {
         cx: &mut Context,
     ) -> Result<(), Lack> {
         let (class, resource, memory) = (state.id.class, Resource::Memory, self.ledger.memory());
+        let (target, main) = (
+            self.target(resource, class),
+            state.segment.store().ring(Queue::Main),
+        );
+        let is_content =
+            state.segment.memory() + step(target) > target && new.len() <= main.capacity() / 2;
+        if is_content && !memory.has(1) && !self.has_plenty_for(class) {
+            return Ok(());
+        }
         let shape = state.segment.shape();
         if shape.len == shape.reserved {
             return Ok(());
@@ -150,16 +173,7 @@ impl Shared {
             return Ok(());
         }
 
-        let spare: usize = Class::ALL
-            .into_iter()
-            .map(|class| self.ledger.spare(class))
-            .sum();
-        let is_plenty = spare + memory.pool() > memory.total() / SPARE_PART
-            || Class::ALL
-                .into_iter()
-                .any(|other| other != class && self.ledger.has_expired(other));
-        let target = self.target(resource, class);
-        let (amount, urgency) = if is_plenty && tries.optional < SPARE_TRIES {
+        let (amount, urgency) = if self.has_plenty_for(class) && tries.optional < SPARE_TRIES {
             (wanted, Urgency::Spare)
         } else if len + step(target).max(shape.page) <= target
             && tries.optional == 0

@@ -88,7 +88,7 @@ impl Shared {
     fn look<'a>(&self, home: &'a Segment, key: Key) -> Look<'a> {
         match home.store().find(key.hash, key.bytes) {
             Some((place, record))
-                if !record.is_timed() || self.clock.is_well_before(record.expiry().deadline) =>
+                if !record.is_timed() || self.clock.is_well_before(record.due()) =>
             {
                 home.shared_hit(place);
                 Look::Hit(record.value)
@@ -176,7 +176,7 @@ impl Shared {
             let Some((place, record)) = state.segment.store().find(key.hash, key.bytes) else {
                 return otherwise(take);
             };
-            if record.is_timed() && !self.clock.is_well_before(record.expiry().deadline) {
+            if record.is_timed() && !self.clock.is_well_before(record.due()) {
                 match self.clock.refresh(reading) {
                     Time::UNREAD => return Err(take),
                     now if record.is_expired(now) => return Ok(Err(take)),

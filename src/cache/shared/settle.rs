@@ -80,9 +80,11 @@ impl Shared {
         if self.direct_below.load(Relaxed) == 0 {
             self.settle(state);
         }
-        if state.id.class == Class::Small {
-            self.hints[state.id.number as usize].follow(&state.segment);
-        }
+        let hints = match (state.id.class, self.away.get()) {
+            (Class::Small, _) | (_, None) => &self.hints[..],
+            (class, Some(away)) => &away.hints[class],
+        };
+        hints[state.id.number as usize].follow(&state.segment);
     }
 }
 
