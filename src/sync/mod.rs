@@ -1,4 +1,4 @@
-//! The locks and threads that loads and entries are handed over with. Under `--cfg shuttle` the
+//! The locks and threads that the cache is built on. Under `--cfg shuttle` the
 //! unit tests get shuttle's instead, so that it schedules the real code.
 
 #[cfg(all(test, shuttle))]
@@ -26,7 +26,7 @@ pub use {
 pub fn back_off(round: u64) {
     match round {
         ..100 => std::hint::spin_loop(),
-        ..200 => thread::yield_now(),
+        100..200 => thread::yield_now(),
         _ => thread::sleep(std::time::Duration::from_micros(50)),
     }
 }

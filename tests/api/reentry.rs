@@ -169,3 +169,23 @@ fn the_clock_may_use_the_cache() {
         }
     }
 }
+
+#[test]
+fn the_unused_closure_of_a_miss_is_dropped_with_no_lock_held() {
+    struct WriteOnDrop<'a>(&'a ringbin::Cache);
+    impl Drop for WriteOnDrop<'_> {
+        fn drop(&mut self) {
+            self.0.insert("written", "").unwrap();
+        }
+    }
+    for builder in builders(MIB) {
+        let cache = builder.segments(1).build().unwrap();
+        // After many reads in a row, a read takes another path.
+        for reads in [0, 10_000] {
+            (0..reads).for_each(|_| _ = cache.get("absent"));
+            let held = WriteOnDrop(&cache);
+            assert_eq!(cache.view("absent", move |_| drop(held)), None);
+            assert!(cache.remove("written"));
+        }
+    }
+}

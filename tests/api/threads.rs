@@ -208,3 +208,27 @@ fn readers_share_a_segment_where_a_hit_reorders_nothing() {
         assert_eq!(read, Some(Ok(Some("value".into()))), "{policy}");
     }
 }
+
+#[test]
+fn reads_are_counted_exactly_by_more_threads_than_there_are_slots() {
+    let cache = builder(ringbin::Policy::default(), MIB).build().unwrap();
+    insert_all(&cache, 0..10, 10);
+    for _ in 0..3 {
+        let gate = std::sync::Barrier::new(40);
+        std::thread::scope(|scope| {
+            for thread in 0..40 {
+                let (cache, gate) = (&cache, &gate);
+                scope.spawn(move || {
+                    (0..3_000).for_each(|turn| _ = cache.view(key(turn % 20), |_| ()));
+                    gate.wait();
+                    insert_all(cache, [thread % 10], 10);
+                    cache.get_many(&[key(0), key(10)], |_, _| ());
+                });
+            }
+        });
+    }
+    assert_eq!(
+        (cache.stats().hits, cache.stats().misses),
+        (120 * 1_501, 120 * 1_501)
+    );
+}

@@ -6,3 +6,4 @@
 mod classes;
 mod explore;
 mod loads;
+mod readers;

@@ -130,3 +130,23 @@ impl Lifetimes {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_rough_time_clears_only_deadlines_that_are_far_off_on_the_systems_clock() {
+        let (system, users) = (
+            Clock::new(None),
+            Clock::new(Some(Box::new(|| Duration::ZERO))),
+        );
+        let (now, hour) = (system.now().max(users.now()), Duration::from_secs(3_600));
+        assert_eq!(
+            system.is_well_before(now.after(hour)),
+            cfg!(target_os = "linux")
+        );
+        assert!(!system.is_well_before(now.after(Duration::from_millis(500))));
+        assert!(!users.is_well_before(now.after(hour)));
+    }
+}

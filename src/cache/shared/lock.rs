@@ -297,3 +297,60 @@ impl<T> DerefMut for WriteGuard<'_, T> {
         unsafe { &mut *self.0.data.get() }
     }
 }
+
+#[cfg(all(test, not(shuttle)))]
+mod tests {
+    use std::thread;
+
+    use super::*;
+
+    fn biased<T>(data: T, slots: usize) -> Lock<T> {
+        let lock = Lock::new(data, Arc::new(Readers::new(slots).unwrap()));
+        lock.read().prefer_bias();
+        lock
+    }
+
+    #[test]
+    fn a_writer_cannot_get_past_an_announced_reader_and_leaves_the_bias_if_it_gives_up() {
+        let lock = biased(0, 1_000);
+        let reader = lock.read_biased().unwrap();
+        assert!(lock.read_biased().is_none(), "a slot was used twice");
+        assert!(lock.try_write().is_none() && lock.try_write().is_none());
+        drop(reader);
+
+        let all = lock.readers.announce_for_all().unwrap();
+        assert!(lock.read_under(&all).is_some() && lock.try_write().is_none());
+        assert!(
+            biased(0, 1_000).read_under(&all).is_none(),
+            "another cache's lock"
+        );
+        drop(all);
+        assert!(lock.try_write().is_some() && lock.read_biased().is_none());
+    }
+
+    #[test]
+    fn no_reader_sees_half_a_write_however_threads_come_and_go() {
+        // With few slots, some threads have none.
+        for slots in [0, 3, 1_000] {
+            let lock = biased([0_u64; 32], slots);
+            let is_whole = |data: &[u64; 32]| data.iter().all(|&it| it == data[0]);
+            let work = || {
+                for turn in 0..300 {
+                    if turn % 20 == 0 {
+                        lock.write()
+                            .iter_mut()
+                            .for_each(|it| *it = std::hint::black_box(*it + 1));
+                    } else if let Some(data) = lock.read_biased() {
+                        assert!(is_whole(&data));
+                    } else {
+                        let data = lock.read();
+                        data.prefer_bias();
+                        assert!(is_whole(&data));
+                    }
+                }
+            };
+            (0..20).for_each(|_| thread::scope(|scope| (0..6).for_each(|_| _ = scope.spawn(work))));
+            assert_eq!(lock.read()[31], 20 * 6 * 15);
+        }
+    }
+}

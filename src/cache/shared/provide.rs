@@ -96,7 +96,8 @@ impl Shared {
         }
     }
 
-    /// Whether so much memory lies idle that a segment of `class` should take some rather than evict.
+    /// Whether so much memory lies idle that a segment of `class` should take some rather than
+    /// evict.
     #[inline]
     fn has_plenty_for(&self, class: Class) -> bool {
         let (ledger, memory) = (&self.ledger, self.ledger.memory());
