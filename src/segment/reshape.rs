@@ -94,7 +94,7 @@ impl Segment {
     }
 
     /// The buckets that suit the present entries in `shape`, with room for `growth` times as many.
-    fn buckets_in(&self, shape: Shape, growth: usize) -> usize {
+    pub(super) fn buckets_in(&self, shape: Shape, growth: usize) -> usize {
         let (usage, bytes) = (self.store.usage(), self.store.live());
         let ideal = shape.ideal_buckets(Sample { usage, bytes }, self.limits.expected(usage));
         let needed = Index::buckets_for(usage.entries) * growth;

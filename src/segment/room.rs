@@ -19,11 +19,26 @@ impl Segment {
     /// The [room](Self::room) that it takes to store a record of `len` without evicting.
     #[inline]
     pub fn room_for(&self, len: usize) -> usize {
-        let index = self.store.index();
-        let rounding = || self.shape().padding() + index.extras().index_bytes(Index::MIN_BUCKETS);
-        let growth = || index.bytes() / 4 + rounding();
-        let is_full = self.store.usage().entries >= self.boundary.full_at;
-        len + MAX_OVERHEAD + self.longest_promotion() + if is_full { growth() } else { 0 }
+        let record = len + MAX_OVERHEAD + self.longest_promotion();
+        match self.store.usage().entries < self.boundary.full_at {
+            true => record,
+            false => self.room_to_grow_index(record),
+        }
+    }
+
+    #[inline(never)]
+    fn room_to_grow_index(&self, record: usize) -> usize {
+        let (index, shape) = (self.store.index(), self.shape());
+        let rounding = shape.padding() + index.extras().index_bytes(Index::MIN_BUCKETS);
+        // Main may have room and yet be too short to give any to the index.
+        let is_stuck = self.buckets_in(shape, 2) <= index.buckets();
+        index.bytes() / 4
+            + rounding
+            + if is_stuck {
+                record.max(self.room())
+            } else {
+                record
+            }
     }
 
     /// The longest record that an insert might push from probation into main.
