@@ -37,7 +37,7 @@ impl Segment {
     pub(super) fn evict_next(&mut self, measure: Measure, cx: &mut Context) {
         if !self.expire_instead(cx) {
             let victim = self.victim_when_full(measure, cx.now);
-            self.discard(victim, RemovalCause::Evicted, cx);
+            self.discard_inline(victim, RemovalCause::Evicted, cx);
         }
     }
 
@@ -103,7 +103,7 @@ impl Segment {
                 return self.store.push(queue, len);
             };
             if !self.is_due(cx.now) {
-                self.discard(victim, RemovalCause::Evicted, cx);
+                self.discard_inline(victim, RemovalCause::Evicted, cx);
             } else if let Some(at) = self.evict_unless_expired(victim, len, cx) {
                 return at;
             }

@@ -145,8 +145,19 @@ impl Segment {
     }
 
     /// Takes an entry out, for `cause` unless it has expired.
-    #[inline]
-    pub(super) fn discard(&mut self, place: Place, mut cause: RemovalCause, cx: &mut Context) {
+    pub(super) fn discard(&mut self, place: Place, cause: RemovalCause, cx: &mut Context) {
+        self.discard_inline(place, cause, cx);
+    }
+
+    /// [`discard`](Self::discard), for the eviction that nearly every insert into a full cache
+    /// makes.
+    #[inline(always)]
+    pub(super) fn discard_inline(
+        &mut self,
+        place: Place,
+        mut cause: RemovalCause,
+        cx: &mut Context,
+    ) {
         if self.must_read_removed(cx) {
             cause = self
                 .counts

@@ -40,21 +40,21 @@ impl Shared {
     fn visit(&self, turn: usize) {
         // The larger classes have few segments and much of the memory, so they get every other
         // turn.
-        let mut away = Class::AWAY
-            .into_iter()
-            .flat_map(|class| self.shards_of(class));
-        let shard = match away.clone().count() {
-            0 => &self.shards[turn % self.shards.len()],
-            _ if turn.is_multiple_of(2) => &self.shards[turn / 2 % self.shards.len()],
-            count => away.nth(turn / 2 % count).expect("one of them"),
+        let [homes, medium, large] = Class::ALL.map(|class| self.hints_of(class).len());
+        let (class, number) = match (turn / 2).checked_rem(medium + large) {
+            None => (Class::Small, turn % homes),
+            Some(_) if turn.is_multiple_of(2) => (Class::Small, turn / 2 % homes),
+            Some(number) if number < medium => (Class::Medium, number),
+            Some(number) => (Class::Large, number - medium),
         };
-        let earliest = shard
-            .lock
-            .try_read()
-            .map(|state| state.segment.store().earliest());
-        let Some(earliest) = earliest.filter(|&time| time != Time::NEVER) else {
+        let (shard, hint) = (
+            &self.shards_of(class)[number],
+            &self.hints_of(class)[number],
+        );
+        let earliest = hint.earliest();
+        if earliest == Time::NEVER || self.clock.is_well_before(earliest) {
             return;
-        };
+        }
         let now = self.clock.now();
         if earliest > now {
             return;
@@ -68,6 +68,8 @@ impl Shared {
                 self.ledger.set_has_expired(state.id.class, true);
             }
             self.after_write(&mut state);
+            // Even if its last deadline has gone.
+            hint.follow_deadlines(&state.segment);
         }
         notifier.deliver();
         notifier.put_back();

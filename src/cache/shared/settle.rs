@@ -77,14 +77,16 @@ impl Shared {
     /// What must follow every change to a segment, before it is unlocked.
     #[inline(always)]
     pub(super) fn after_write(&self, state: &mut ShardState) {
+        let mut hints = &self.hints[..];
         if self.direct_below.load(Relaxed) == 0 {
             self.settle(state);
+            hints = self.hints_of(state.id.class);
         }
-        let hints = match (state.id.class, self.away.get()) {
-            (Class::Small, _) | (_, None) => &self.hints[..],
-            (class, Some(away)) => &away.hints[class],
-        };
-        hints[state.id.number as usize].follow(&state.segment);
+        let hint = &hints[state.id.number as usize];
+        hint.follow(&state.segment);
+        if state.segment.store().has_deadlines() {
+            hint.follow_deadlines(&state.segment);
+        }
     }
 }
 

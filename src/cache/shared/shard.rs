@@ -8,7 +8,7 @@ use super::class::SegmentId;
 use super::flights::Flights;
 use super::lock::{Lock, Readers};
 use crate::segment::Segment;
-use crate::store::{Hash, IndexAddress, LINE, prefetch_to_write};
+use crate::store::{Hash, IndexAddress, LINE, Time, prefetch_to_write};
 
 /// A key, hashed.
 #[derive(Clone, Copy, Default)]
@@ -95,7 +95,8 @@ impl Reads {
     }
 }
 
-/// Where a segment's index is, so that its buckets load while the lock is being taken.
+/// Where a segment's index is, so that its buckets load while the lock is being taken, and when a
+/// visit to it might find expired entries.
 ///
 /// Hints are kept apart from the locks, on lines that are almost never written. A stale or torn
 /// one wastes a prefetch and nothing more.
@@ -103,6 +104,8 @@ impl Reads {
 pub struct Hint {
     address: AtomicUsize,
     buckets: AtomicUsize,
+    /// When its first entry may expire, inverted so that the default is never.
+    earliest: AtomicU64,
 }
 
 impl Hint {
@@ -111,6 +114,19 @@ impl Hint {
         IndexAddress {
             address: self.address.load(Relaxed),
             buckets: self.buckets.load(Relaxed),
+        }
+    }
+
+    #[inline]
+    pub fn earliest(&self) -> Time {
+        Time::from_millis(!self.earliest.load(Relaxed))
+    }
+
+    #[inline]
+    pub fn follow_deadlines(&self, segment: &Segment) {
+        let earliest = segment.store().earliest();
+        if earliest != self.earliest() {
+            self.earliest.store(!earliest.as_millis(), Relaxed);
         }
     }
 

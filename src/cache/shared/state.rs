@@ -207,8 +207,9 @@ impl Shared {
         ) {
             Some(away) => {
                 self.ledger.memory().set_aside(away.overhead);
-                self.away.get_or_init(|| away);
+                // First, so that whoever finds the new segments sees it too.
                 self.direct_below.store(0, Relaxed);
+                self.away.get_or_init(|| away);
             }
             None => {
                 *geometry = geometry.without_classes();
@@ -227,6 +228,14 @@ impl Shared {
         match class {
             Class::Small => &self.shards,
             _ => self.away.get().map_or(&[], |away| away.shards(class)),
+        }
+    }
+
+    #[inline]
+    pub(super) fn hints_of(&self, class: Class) -> &[Hint] {
+        match class {
+            Class::Small => &self.hints,
+            _ => self.away.get().map_or(&[], |away| &away.hints[class]),
         }
     }
 

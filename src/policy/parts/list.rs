@@ -140,9 +140,11 @@ impl List {
     /// Starts loading the links that [renewing](Self::renew) `slot` here would change.
     #[inline]
     pub fn prefetch_renewal(&self, index: &Index, slot: Slot) {
-        let neighbours = [Link::Older, Link::Newer].map(|link| link.get(index, slot));
-        for linked in neighbours.into_iter().chain([self.newest]).filter_map(some) {
-            index.prefetch_side(linked);
+        let (older, newer) = (Link::Older.get(index, slot), Link::Newer.get(index, slot));
+        for linked in [older, newer, self.newest] {
+            if linked != NONE {
+                index.prefetch_side(linked);
+            }
         }
     }
 
