@@ -2,10 +2,12 @@
 //!
 //! From the bottom up: [`stores`] puts each cache behind one trait, a [`rig`] drives one of them,
 //! a [`worker`] is a process that holds one rig, a [`race`] alternates among workers, and each of
-//! the [`sections`] turns its figures into part of the [`report`].
+//! the [`sections`] turns its figures into part of the [`report`]. For keys and values of
+//! many lengths, [`calls`] takes the place of the stores and the rig.
 
 #![deny(unsafe_code)]
 
+pub mod calls;
 pub mod clock;
 #[path = "../../common/mod.rs"]
 pub mod common;

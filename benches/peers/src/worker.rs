@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use crate::calls::{Bench, Call, Fill, Side};
 use crate::common::{phases, threads};
 use crate::contender::{Contender, Shape};
 use crate::rig::{CHUNK, Rig, Round, Tail};
@@ -45,6 +46,8 @@ enum Request {
         calls: usize,
     },
     Replay(Vec<u64>),
+    OpenCalls(Side, Fill, usize),
+    Call(Call, usize),
     Count,
     Resident,
     Expiring(Peer, usize),
@@ -56,7 +59,7 @@ enum Request {
 
 /// The child's side: answers requests until its input closes.
 pub fn serve() -> Result<()> {
-    let mut rig = None;
+    let (mut rig, mut bench) = (None, None);
     for line in io::stdin().lines() {
         let answer = match (serde_json::from_str(&line?)?, &rig) {
             (Request::Open(contender, shape), _) => {
@@ -67,6 +70,15 @@ pub fn serve() -> Result<()> {
                 json!(phases::run(policy.parse()?, capacity)?)
             }
             (Request::Expiring(peer, entries), _) => json!(peer.resident(entries)?),
+            (Request::OpenCalls(side, fill, keys), _) => {
+                json!(bench.insert(Bench::new(side, fill, keys)?).entries())
+            }
+            (Request::Call(call, threads), _) => {
+                let bench = bench
+                    .as_mut()
+                    .context("a call came before a cache was opened")?;
+                json!(bench.round(call, threads)?)
+            }
             (request, None) => bail!("{request:?} came before a cache was opened"),
             (Request::Prepare(workload), Some(rig)) => {
                 rig.prepare(workload);
@@ -96,7 +108,7 @@ pub fn serve() -> Result<()> {
         writeln!(io::stdout(), "{answer}")?;
     }
     // Freeing millions of entries one by one takes seconds; the exit does it at once.
-    std::mem::forget(rig);
+    std::mem::forget((rig, bench));
     Ok(())
 }
 
@@ -132,6 +144,20 @@ impl Worker {
         };
         let bytes: Option<f64> = Self::spawn(contender)?.ask(&Request::Expiring(peer, entries))?;
         bytes.context("resident memory is measured on Linux only; choose other sections")
+    }
+
+    /// Opens a [`Bench`] in place of a rig, and gives the number of entries that it holds.
+    pub fn calls(side: Side, fill: Fill, keys: usize) -> Result<(Self, usize)> {
+        let mut worker = Self::spawn(match side {
+            Side::Ringbin | Side::Bare => Contender::RINGBIN,
+            Side::QuickCache => Contender::QuickCache,
+        })?;
+        let entries = worker.ask(&Request::OpenCalls(side, fill, keys))?;
+        Ok((worker, entries))
+    }
+
+    pub fn call(&mut self, call: Call, threads: usize) -> Result<f64> {
+        self.ask(&Request::Call(call, threads))
     }
 
     pub fn prepare(&mut self, workload: Workload) -> Result<()> {

@@ -1,5 +1,6 @@
 //! The parts of a run. Each measures what it needs and fills one pair of markers in the docs.
 
+mod calls;
 mod footprint;
 mod hits;
 mod latency;
@@ -18,6 +19,8 @@ use crate::settings::Settings;
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Section {
+    /// The calls that programs write, beside quick_cache alone
+    Calls,
     /// Reads and writes a second, at a million entries
     Speed,
     /// The same at ten million
@@ -63,6 +66,7 @@ impl Section {
 
     pub fn run(self, settings: &Settings, progress: &ProgressBar) -> Result<Report> {
         match self {
+            Self::Calls => calls::run(settings, progress),
             Self::Speed => speed::standard(settings, progress),
             Self::Large => speed::large(settings, progress),
             Self::Cases => speed::cases(settings, progress),
