@@ -77,7 +77,8 @@ impl Cache {
     /// Reads many keys, several times faster than one by one, since their memory loads overlap.
     ///
     /// `f` gets each key's position and its value, in order. It runs under a segment's lock, and
-    /// must not call this cache. Each read is atomic; the batch is not.
+    /// must not call this cache. Until it returns, a writer of any segment may have to wait. Each
+    /// read is atomic; the batch is not.
     ///
     /// ```
     /// # let cache = ringbin::Cache::new(1 << 20)?;

@@ -30,6 +30,10 @@ use crate::sync::{
 /// the next writer would have to check. In tests it is few, so that both states are met.
 const STREAK: u32 = if cfg!(any(test, fuzzing)) { 0 } else { 12 };
 
+/// The rounds that `try_write` waits for an announced reader. Among many threads that read batches,
+/// one is always announced, and a try that did not wait would never succeed.
+const BRIEF_WAIT: u64 = if cfg!(shuttle) { 2 } else { 150 };
+
 /// A slot holds this, or the address of a lock, or an odd number that stands for all of them.
 const EMPTY: usize = 0;
 
@@ -189,7 +193,7 @@ impl<T> Lock<T> {
     pub fn write(&self) -> WriteGuard<'_, T> {
         let inner = self.inner.write();
         if self.biased.load(Relaxed) {
-            self.revoke(true);
+            self.revoke(u64::MAX);
         }
         self.streak.store(0, Relaxed);
         WriteGuard(self, inner)
@@ -197,25 +201,24 @@ impl<T> Lock<T> {
 
     pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
         let inner = self.inner.try_write()?;
-        let is_free = !self.biased.load(Relaxed) || self.revoke(false);
+        let is_free = !self.biased.load(Relaxed) || self.revoke(BRIEF_WAIT);
         is_free.then(|| WriteGuard(self, inner))
     }
 
-    /// Ends the bias once the announced readers have left, unless one is there and it may not
-    /// `wait`. The inner lock must be held for writing.
+    /// Ends the bias once the announced readers have left, unless one stays for `most_rounds` of
+    /// backing off. The inner lock must be held for writing.
     #[cold]
-    fn revoke(&self, wait: bool) -> bool {
+    fn revoke(&self, most_rounds: u64) -> bool {
         self.biased.swap(false, SeqCst);
         for slot in self.readers.in_use() {
-            let seen = slot.announced.load(SeqCst);
-            if seen == self.address() || seen & 1 == 1 {
-                if !wait {
+            let (seen, mut round) = (slot.announced.load(SeqCst), 0);
+            while (seen == self.address() || seen & 1 == 1) && slot.announced.load(SeqCst) == seen {
+                if round == most_rounds {
                     self.biased.store(true, SeqCst);
                     return false;
                 }
-                (0..)
-                    .take_while(|_| slot.announced.load(SeqCst) == seen)
-                    .for_each(back_off);
+                back_off(round);
+                round += 1;
             }
         }
         true

@@ -35,7 +35,7 @@ impl Shared {
         }
     }
 
-    /// Waits for no lock.
+    /// Passes over a segment that is busy.
     #[inline(never)]
     fn visit(&self, turn: usize) {
         // The larger classes have few segments and much of the memory, so they get every other
