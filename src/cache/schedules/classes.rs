@@ -86,7 +86,7 @@ fn a_resize_meets_a_key_on_its_way() {
         explore_with(classes, move |cache| {
             cache.insert(KEY, value(100)).unwrap();
             let writer = spawn(cache, |cache| {
-                (0..2).for_each(|class| cache.insert(KEY, value([700, 100][class])).unwrap());
+                (0..2).for_each(|class| cache.insert(KEY, value([600, 100][class])).unwrap());
             });
             cache.resize(capacity).unwrap();
             writer.join().unwrap();
