@@ -68,8 +68,6 @@ impl Shared {
                 self.ledger.set_has_expired(state.id.class, true);
             }
             self.after_write(&mut state);
-            // Even if its last deadline has gone.
-            hint.follow_deadlines(&state.segment);
         }
         notifier.deliver();
         notifier.put_back();

@@ -84,9 +84,7 @@ impl Shared {
         }
         let hint = &hints[state.id.number as usize];
         hint.follow(&state.segment);
-        if state.segment.store().has_deadlines() {
-            hint.follow_deadlines(&state.segment);
-        }
+        hint.follow_deadlines(&state.segment);
     }
 }
 
