@@ -3,15 +3,7 @@
 use bytes::{BufMut, Bytes};
 
 use super::handle::Cache;
-use super::shared::Key;
-use crate::store::Time;
-
-/// The keys that `get_many` has in flight. With more, the first would be out of the nearest cache
-/// before they were read, and a writer would wait longer.
-const BATCH: usize = 32;
-
-/// The keys by which asking for a record leads reading it: about one wait for memory.
-const LEAD: usize = 8;
+use super::shared::{BATCH, Key};
 
 impl Cache {
     /// A copy of the value of `key`.
@@ -90,7 +82,7 @@ impl Cache {
     /// ```
     pub fn get_many<A: AsRef<[u8]>>(&self, keys: &[A], mut f: impl FnMut(usize, Option<&[u8]>)) {
         let shared = self.enter();
-        let (mut hashed, mut now) = ([Key::default(); BATCH], Time::UNREAD);
+        let mut hashed = [Key::default(); BATCH];
         for (first, keys) in (0..).step_by(BATCH).zip(keys.chunks(BATCH)) {
             // `as_ref` is the user's code, so all of these come before any lock.
             let hashed = &mut hashed[..keys.len()];
@@ -98,19 +90,9 @@ impl Cache {
                 *hashed = shared.key(key.as_ref());
                 shared.prefetch_side_data(*hashed);
             }
-            // A pipeline: the work on one key hides the wait for the records of the next.
-            let mut all = shared.readers.announce_for_all();
-            hashed
-                .iter()
-                .take(LEAD)
-                .for_each(|&key| shared.prefetch_hit(key, all.as_ref()));
-            for (at, &key) in hashed.iter().enumerate() {
-                if let Some(&later) = hashed.get(at + LEAD) {
-                    shared.prefetch_hit(later, all.as_ref());
-                }
-                let take = |value: Option<&[u8]>| shared.id().locked(|| f(first + at, value));
-                shared.read_in_batch(key, &mut all, &mut now, take);
-            }
+            shared.read_batch(hashed, |at, value| {
+                shared.id().locked(|| f(first + at, value))
+            });
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod access;
 mod away;
+mod batch;
 mod class;
 mod clock;
 mod demand;
@@ -25,6 +26,7 @@ mod shard;
 mod state;
 mod survey;
 
+pub use self::batch::BATCH;
 pub use self::class::Class;
 #[cfg(any(test, fuzzing))]
 pub use self::class::SegmentId;

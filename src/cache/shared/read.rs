@@ -3,14 +3,13 @@
 //! Nearly every read of the default policy finds its home [biased](super::lock) and its entry far
 //! from any deadline. That path is inlined into the caller, and all else is out of line.
 
-use super::lock::Announcement;
 use super::shard::{Key, Shard};
 use super::state::Shared;
 use crate::segment::{NeedsClock, Segment};
 use crate::store::Time;
 
 /// What a look at a key's home has shown, without the exact time.
-enum Look<'a> {
+pub(super) enum Look<'a> {
     Hit(&'a [u8]),
     Miss,
     /// It may have expired, or be in another class.
@@ -38,54 +37,9 @@ impl Shared {
         self.read_locked(key, &mut { Time::UNREAD }, take)
     }
 
-    /// Like [`read`](Self::read), for one key of a batch. The batch's announcement is given up if
-    /// the key needs a lock, and `now` is its one reading of the clock.
-    #[inline(always)]
-    pub fn read_in_batch<'a>(
-        &'a self,
-        key: Key,
-        all: &mut Option<Announcement<'a>>,
-        now: &mut Time,
-        take: impl FnOnce(Option<&[u8]>),
-    ) {
-        let lock = &self.shard(key).lock;
-        if all.is_none() && lock.is_biased() {
-            *all = self.readers.announce_for_all();
-        }
-        if let Some(all) = all
-            && let Some(home) = lock.read_under(all)
-        {
-            let value = match self.look(&home.segment, key) {
-                Look::Hit(value) => Some(Some(value)),
-                Look::Miss => Some(None),
-                Look::Unsure => None,
-            };
-            if let Some(value) = value {
-                all.count(value.is_some());
-                return take(value);
-            }
-        }
-        *all = None;
-        self.read_locked(key, now, take);
-    }
-
-    /// Starts loading the record that a hit on `key` would read, unless that would mean waiting.
-    #[inline(always)]
-    pub fn prefetch_hit(&self, key: Key, all: Option<&Announcement>) {
-        let lock = &self.shard(key).lock;
-        let record = match all.and_then(|all| lock.read_under(all)) {
-            Some(home) => home.segment.prefetch_hit(key.hash),
-            None => lock
-                .try_read()
-                .and_then(|home| home.segment.prefetch_hit(key.hash)),
-        };
-        // After unlocking, which would otherwise wait for the address to be translated.
-        record.into_iter().for_each(|record| record.prefetch());
-    }
-
     /// Tells the policy of a hit, which must be one that readers can share.
     #[inline(always)]
-    fn look<'a>(&self, home: &'a Segment, key: Key) -> Look<'a> {
+    pub(super) fn look<'a>(&self, home: &'a Segment, key: Key) -> Look<'a> {
         match home.store().find(key.hash, key.bytes) {
             Some((place, record))
                 if !record.is_timed() || self.clock.is_well_before(record.due()) =>
@@ -107,7 +61,7 @@ impl Shared {
 
     /// Reads the clock into `now`, if it must and that has not been done.
     #[inline(never)]
-    fn read_locked<R>(
+    pub(super) fn read_locked<R>(
         &self,
         key: Key,
         now: &mut Time,

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
+use bytes::Bytes;
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
@@ -298,6 +299,9 @@ impl Bench {
             (Store::QuickTimed(cache), _) => each(keys, |key| {
                 let (value, deadline) = cache.get(key)?;
                 (Instant::now() < deadline).then(|| take(&value))
+            }),
+            (Store::Bare(bare), Read::Get) => each(keys, |key| {
+                Some(take(&black_box(Bytes::copy_from_slice(bare.get(key)?))))
             }),
             (Store::Bare(bare), _) => each(keys, |key| bare.get(key).map(&take)),
         }

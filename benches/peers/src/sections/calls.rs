@@ -34,12 +34,14 @@ const LARGE_INSERTS: Fill = Fill {
     ..INSERTS
 };
 
-/// The bare reader takes its turns in this call's rounds.
-const WITH_BARE: Call = Call::Read(View, Even);
-const BARE: &str = "bare reader of the layout";
+/// The bare reader takes its turns in these calls' rounds.
+const WITH_BARE: [(Call, &str); 2] = [
+    (Call::Read(View, Even), "bare reader of the layout"),
+    (Call::Read(Get, Even), "bare reader, with a copy"),
+];
 
 const ROWS: [(&str, Fill, Call); 14] = [
-    ("`view`", READS, WITH_BARE),
+    ("`view`", READS, Call::Read(View, Even)),
     ("`get`", READS, Call::Read(Get, Even)),
     ("`get_or_load`, a hit", READS, Call::Read(GetOrLoad, Even)),
     ("`get`, Zipf 1.0", READS, Call::Read(Get, Zipf)),
@@ -62,7 +64,7 @@ const ROWS: [(&str, Fill, Call); 14] = [
 pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     let keys = settings.scaled(KEYS);
     progress.inc_length((ROWS.len() * settings.threads.len() * settings.rounds) as u64);
-    let (mut rows, mut bare) = (vec![Vec::new(); ROWS.len()], Vec::new());
+    let mut rows = vec![(Vec::new(), Vec::new()); ROWS.len()];
     for fill in [READS, TIMED_READS, INSERTS, TIMED_INSERTS, LARGE_INSERTS] {
         progress.set_message("filling");
         let (ours, held) = Worker::calls(Side::Ringbin, fill, keys)?;
@@ -71,9 +73,9 @@ pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
             workers.push(Worker::calls(Side::Bare, fill, keys)?.0);
         }
         let chosen = ROWS.iter().zip(&mut rows).filter(|(row, _)| row.1 == fill);
-        for (&(name, _, call), row) in chosen {
+        for (&(name, _, call), (row, bare)) in chosen {
             progress.set_message(name);
-            let entrants = if call == WITH_BARE { 3 } else { 2 };
+            let entrants = 2 + usize::from(bare_name(fill, call).is_some());
             for &threads in &settings.threads {
                 let mut times = vec![Vec::new(); entrants];
                 let mut order: Vec<_> = (0..entrants).collect();
@@ -99,15 +101,20 @@ pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     let headings = (settings.threads.iter())
         .flat_map(|&count| [format!("{}, ns", table::threads(count)), "lead".into()]);
     let mut table = Table::new(&format!("{} keys", grouped(keys)), headings);
-    for ((name, _, call), row) in ROWS.into_iter().zip(rows) {
+    for ((name, fill, call), (row, bare)) in ROWS.into_iter().zip(rows) {
         table.row(name, row);
-        if call == WITH_BARE {
-            table.row(BARE, std::mem::take(&mut bare));
+        if let Some(name) = bare_name(fill, call) {
+            table.row(name, bare);
         }
     }
     let mut report = Report::default();
     report.add(table);
     Ok(report)
+}
+
+fn bare_name(fill: Fill, call: Call) -> Option<&'static str> {
+    let row = WITH_BARE.iter().find(|row| (READS, row.0) == (fill, call));
+    row.map(|row| row.1)
 }
 
 /// Our nanoseconds, and our lead round by round.

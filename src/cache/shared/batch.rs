@@ -1,0 +1,95 @@
+//! Reading many keys as a pipeline: the work on one hides the wait for the records of the next.
+
+use super::lock::{Announcement, ReadGuard};
+use super::read::Look;
+use super::shard::{Key, ShardState};
+use super::state::Shared;
+use crate::store::Time;
+
+/// The most keys in one batch. With more, the first ones' buckets would be out of the nearest
+/// cache before they were read, and a writer would wait longer.
+pub const BATCH: usize = 32;
+
+/// The keys by which asking for a record leads reading it: about one wait for memory.
+const LEAD: usize = 8;
+
+/// What keeps writers out of the homes of the keys in the pipeline. Whoever has it waits for no
+/// lock, so it cannot be part of a deadlock.
+#[derive(Default)]
+struct Hold<'a> {
+    all: Option<Announcement<'a>>,
+    /// For homes that are not biased, by the key's position modulo [`LEAD`].
+    locks: [Option<ReadGuard<'a, ShardState>>; LEAD],
+}
+
+impl Shared {
+    /// `take` gets each key's position and its value, under a lock.
+    #[inline(always)]
+    pub fn read_batch(&self, keys: &[Key], mut take: impl FnMut(usize, Option<&[u8]>)) {
+        let (mut hold, mut now) = (Hold::default(), Time::UNREAD);
+        hold.all = self.readers.announce_for_all();
+        for (lock, &key) in hold.locks.iter_mut().zip(keys) {
+            *lock = self.prefetch_hit(key, hold.all.as_ref());
+        }
+        for (at, &key) in keys.iter().enumerate() {
+            let later = keys.get(at + LEAD);
+            let later = later.and_then(|&key| self.prefetch_hit(key, hold.all.as_ref()));
+            let locked = std::mem::replace(&mut hold.locks[at % LEAD], later);
+            let shard = self.shard(key);
+            if let Some(home) = locked {
+                if let Some(value) = self.look(&home.segment, key).certain() {
+                    home.prefer_bias();
+                    shard.reads.count_shared(value.is_some());
+                    take(at, value);
+                    continue;
+                }
+            } else if let Some(all) = &hold.all
+                && let Some(home) = shard.lock.read_under(all)
+                && let Some(value) = self.look(&home.segment, key).certain()
+            {
+                all.count(value.is_some());
+                take(at, value);
+                continue;
+            }
+            hold = Hold::default();
+            self.read_locked(key, &mut now, |value| take(at, value));
+            if self.shared_reads {
+                hold.all = self.readers.announce_for_all();
+            }
+        }
+    }
+
+    /// Starts loading the record that a hit on `key` would read, unless that would mean waiting.
+    /// Gives the lock that it took, if the read can use it too.
+    #[inline(always)]
+    fn prefetch_hit(
+        &self,
+        key: Key,
+        all: Option<&Announcement>,
+    ) -> Option<ReadGuard<'_, ShardState>> {
+        let lock = &self.shard(key).lock;
+        let (record, locked) = match all.and_then(|all| lock.read_under(all)) {
+            Some(home) => (home.segment.prefetch_hit(key.hash), None),
+            None => {
+                let home = lock.try_read()?;
+                let record = home.segment.prefetch_hit(key.hash);
+                (record, self.shared_reads.then_some(home))
+            }
+        };
+        // After any unlocking, which would otherwise wait for the address to be translated.
+        record.into_iter().for_each(|record| record.prefetch());
+        locked
+    }
+}
+
+impl<'a> Look<'a> {
+    /// The read's result, if the look has settled it.
+    #[inline(always)]
+    fn certain(self) -> Option<Option<&'a [u8]>> {
+        match self {
+            Self::Hit(value) => Some(Some(value)),
+            Self::Miss => Some(None),
+            Self::Unsure => None,
+        }
+    }
+}
