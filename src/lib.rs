@@ -33,6 +33,8 @@
 
 mod cache;
 mod error;
+#[cfg(feature = "metrics")]
+mod metrics;
 #[cfg(any(test, fuzzing))]
 pub mod model;
 mod policy;
@@ -43,6 +45,10 @@ mod snapshot;
 mod stats;
 mod store;
 mod sync;
+#[cfg(feature = "serde")]
+mod typed;
+
+pub use bytes::{self, Bytes};
 
 pub use self::cache::{Builder, Cache, Entry, Iter, Loaded, Loader, ReadThrough, Update};
 pub use self::error::{BuildError, InsertError};
@@ -50,6 +56,8 @@ pub use self::policy::{ParsePolicyError, Policy};
 pub use self::segment::RemovalCause;
 pub use self::snapshot::{Restored, SnapshotError};
 pub use self::stats::Stats;
+#[cfg(feature = "serde")]
+pub use self::typed::{Codec, CodecError, MessagePack, Postcard, Typed, TypedError};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -12,6 +12,7 @@
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 pub struct Stats {
     /// Reads that found their key.
@@ -28,7 +29,7 @@ pub struct Stats {
     pub evictions: u64,
     /// Expired entries whose space has been reclaimed.
     pub expirations: u64,
-    /// Entries refused as too large.
+    /// Entries refused as too large, and loaded values that could not be encoded.
     pub rejections: u64,
     /// Loaders run by read-through calls, whatever their outcome.
     pub loads: u64,
@@ -40,6 +41,12 @@ pub struct Stats {
     pub index_bytes: u64,
     /// Bytes of live records copied within the cache, to reclaim space or to reorder them.
     pub relocated_bytes: u64,
+    /// Loaders that gave an error, panicked or were dropped.
+    pub load_failures: u64,
+    /// Entries whose loader was run [ahead of their deadline](crate::Builder::refresh_ahead).
+    pub refreshes: u64,
+    /// Typed reads that found a value which did not decode. They are among the misses.
+    pub undecodable: u64,
 }
 
 impl Stats {

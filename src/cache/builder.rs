@@ -71,6 +71,7 @@ impl Builder {
                 scale: Scale::real(),
             },
             lifetimes: Lifetimes::default(),
+            refresh_ahead: None,
             hasher: Hasher::new(RandomState::new().hash_one(capacity)),
             clock: None,
             listener: None,
@@ -220,6 +221,30 @@ impl Builder {
         self
     }
 
+    /// Reloads an entry that is still in use before it expires, so that its callers never all wait.
+    ///
+    /// The first loading call to hit an entry within `window` of its deadline runs its loader, and
+    /// the new value replaces the old. Other callers get the old value meanwhile. No thread is used.
+    ///
+    /// - If the refresh fails, its caller gets the old value too, and the next try is a tenth of
+    ///   `window` later at the earliest.
+    /// - `Ok(None)` removes the entry, as does a value that cannot be stored. A write wins.
+    /// - A [time to idle](Self::time_to_idle) causes no refresh. Nor does a deadline that was
+    ///   within `window` when its value was written, so keep `window` well under your lifetimes.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let cache = ringbin::Cache::builder(64 << 20)
+    ///     .time_to_live(Duration::from_secs(60))
+    ///     .refresh_ahead(Duration::from_secs(10))
+    ///     .build()?;
+    /// # Ok::<(), ringbin::BuildError>(())
+    /// ```
+    pub fn refresh_ahead(mut self, window: Duration) -> Self {
+        self.0.refresh_ahead = Some(window);
+        self
+    }
+
     /// Takes the time from `now`, which gives it since any origin. The default is monotonic.
     ///
     /// If `now` steps back, the cache's time stands still until it catches up, so nothing that
@@ -317,6 +342,7 @@ impl fmt::Debug for Builder {
             .field("policy", &self.0.policy)
             .field("sizing", &self.0.sizing)
             .field("lifetimes", &self.0.lifetimes)
+            .field("refresh_ahead", &self.0.refresh_ahead)
             .finish_non_exhaustive()
     }
 }

@@ -47,6 +47,11 @@ impl Cache {
         &self.shared
     }
 
+    #[cfg(feature = "serde")]
+    pub(crate) fn tally(&self) -> &super::shared::Tally {
+        &self.shared.tally
+    }
+
     /// The number of entries, counting expired ones until their space is reclaimed.
     ///
     /// ```
@@ -124,10 +129,15 @@ impl Cache {
     /// ```
     pub fn stats(&self) -> Stats {
         let shared = self.enter();
-        let (hits, misses) = (shared.readers.reads(true), shared.readers.reads(false));
+        // First, so that each of these is among the hits that it is taken from.
+        let undecodable = shared.tally.undecodable.get();
         let mut stats = Stats {
-            hits,
-            misses,
+            hits: shared.readers.reads(true).wrapping_sub(undecodable),
+            misses: shared.readers.reads(false).wrapping_add(undecodable),
+            rejections: shared.tally.unencodable.get(),
+            load_failures: shared.tally.load_failures.get(),
+            refreshes: shared.tally.refreshes.get(),
+            undecodable,
             ..Stats::default()
         };
         for shard in shared.all_shards() {
@@ -142,7 +152,7 @@ impl Cache {
             add(&mut stats.evictions, counts.evictions);
             add(&mut stats.expirations, counts.expirations);
             add(&mut stats.rejections, counts.rejections);
-            add(&mut stats.loads, state.flights.begun);
+            add(&mut stats.loads, Wrapping(shard.loads.get()));
             add(&mut stats.relocated_bytes, Wrapping(store.relocated()));
             stats.entries += store.usage().entries as u64;
             stats.payload_bytes += store.usage().payload as u64;

@@ -22,7 +22,11 @@ pub use self::builder::Builder;
 pub use self::copy::{RANKS, SegmentCopy};
 pub use self::handle::Cache;
 pub use self::iter::{Entry, Iter};
+#[cfg(feature = "serde")]
+pub use self::load::{Answer, Found, Value, block};
 pub use self::load::{Loaded, Loader, ReadThrough};
+#[cfg(feature = "serde")]
+pub use self::shared::Mode;
 #[cfg(any(test, fuzzing))]
 pub use self::shared::{Class, SegmentId};
 pub use self::write::Update;

@@ -20,7 +20,7 @@ impl Cache {
     pub fn get(&self, key: impl AsRef<[u8]>) -> Option<Bytes> {
         let shared = self.enter();
         let key = shared.key(key.as_ref());
-        shared.read(key, |value| value.map(Bytes::copy_from_slice))
+        shared.read(key, |hit| hit.map(|it| Bytes::copy_from_slice(it.value)))
     }
 
     /// Appends the value of `key` to `out`, and gives its length.
@@ -63,7 +63,7 @@ impl Cache {
     pub fn view<R>(&self, key: impl AsRef<[u8]>, f: impl FnOnce(&[u8]) -> R) -> Option<R> {
         let shared = self.enter();
         let key = shared.key(key.as_ref());
-        shared.read(key, |value| value.map(|v| shared.id().locked(|| f(v))))
+        shared.read(key, |hit| hit.map(|it| shared.id().locked(|| f(it.value))))
     }
 
     /// Reads many keys, several times faster than one by one, since their memory loads overlap.
@@ -84,14 +84,9 @@ impl Cache {
         let shared = self.enter();
         let mut hashed = [Key::default(); BATCH];
         for (first, keys) in (0..).step_by(BATCH).zip(keys.chunks(BATCH)) {
-            // `as_ref` is the user's code, so all of these come before any lock.
-            let hashed = &mut hashed[..keys.len()];
-            for (hashed, key) in hashed.iter_mut().zip(keys) {
-                *hashed = shared.key(key.as_ref());
-                shared.prefetch_side_data(*hashed);
-            }
-            shared.read_batch(hashed, |at, value| {
-                shared.id().locked(|| f(first + at, value))
+            shared.read_batch(shared.keys(keys, &mut hashed), |at, record| {
+                let value = record.map(|record| record.value);
+                shared.id().locked(|| f(first + at, value));
             });
         }
     }

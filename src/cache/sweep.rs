@@ -21,14 +21,20 @@ impl Cache {
     /// assert_eq!(cache.len(), 1);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn retain(&self, mut f: impl FnMut(&[u8], &[u8]) -> bool) {
+    pub fn retain(&self, f: impl FnMut(&[u8], &[u8]) -> bool) {
+        self.retain_under(b"", f);
+    }
+
+    /// Like [`retain`](Self::retain), but leaves alone the keys that do not start with `prefix`,
+    /// and their loads.
+    pub(crate) fn retain_under(&self, prefix: &[u8], mut f: impl FnMut(&[u8], &[u8]) -> bool) {
         let shared = self.enter();
+        let mut keeps = |it: Record| !it.key.starts_with(prefix) || f(it.key, it.value);
         shared.sweep(shared.shards.iter(), |home, cx| {
-            home.flights.cancel_all();
+            home.flights.cancel_under(prefix);
             shared.id().locked(|| {
-                home.segment
-                    .retain(cx, |record| f(record.key, record.value));
-                shared.retain_away(home, cx, |record| f(record.key, record.value));
+                home.segment.retain(cx, &mut keeps);
+                shared.retain_away(home, cx, &mut keeps);
             });
         });
     }
@@ -46,7 +52,7 @@ impl Cache {
         let shared = self.enter();
         shared.sweep(shared.all_shards(), |state, cx| {
             if state.id.class == Class::Small {
-                state.flights.cancel_all();
+                state.flights.cancel_under(b"");
                 shared.retain_away(state, cx, |_| false);
                 state.segment.clear(cx);
             } else if state.segment.is_empty() {

@@ -43,6 +43,11 @@ impl<C> Time<C> {
         Self::from_millis(deadline.min(Self::LAST.0))
     }
 
+    /// The instant from which this deadline is at most `span` ahead.
+    pub fn before(self, span: Duration) -> Self {
+        Self::from_millis(self.0.saturating_sub(Self::from_millis(0).after(span).0))
+    }
+
     /// The deadline for an optional span.
     #[inline]
     pub fn after_any(self, span: Option<Duration>) -> Self {

@@ -58,3 +58,20 @@ impl Seat {
 pub fn back_off(_round: u64) {
     shuttle::thread::yield_now();
 }
+
+/// Lasts for a few looks, since a schedule must not depend on the time.
+pub struct Grace(std::cell::Cell<u8>);
+
+impl Grace {
+    pub fn new() -> Self {
+        Self(2.into())
+    }
+
+    pub fn lasts(&self) -> bool {
+        self.0.replace(self.0.get().saturating_sub(1)) > 0
+    }
+
+    pub fn nap() {
+        shuttle::thread::yield_now();
+    }
+}

@@ -1,27 +1,22 @@
-//! Reading through to a source, with one load for each key however many callers miss.
-//!
-//! A caller that misses looks again under the segment's write lock. It finds the value after all,
-//! or a flight to wait for, or begins one and leads it. The leader runs its loader with no lock
-//! held, and stores the value only if no write has cancelled the flight meanwhile.
+//! The loading calls for one key.
 
-use std::future::poll_fn;
-use std::panic;
+use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::loader::Loaded;
+use super::single::{Failure, Found, Own, block};
 use crate::cache::handle::Cache;
-use crate::cache::shared::{Flight, Key, Notifier, Outcome, Waiter};
-use crate::store::Record;
+use crate::cache::shared::Mode;
 
 impl Cache {
     /// The value of `key`, from `load` if the cache does not have it.
     ///
     /// Callers that miss the same key at once share one load, whether they block or are async.
     /// Each call counts as one hit or one miss. No lock is held while `load` runs, so it may use
-    /// the cache and load other keys, provided that no two loads wait for each other.
+    /// the cache and load other keys.
     ///
     /// - `Ok(None)` goes to every caller that is waiting, and is not cached.
     /// - A write or removal of the key during the load wins, as do [`clear`](Self::clear) and
@@ -32,11 +27,13 @@ impl Cache {
     ///
     /// # Errors
     ///
-    /// If this caller's own `load` fails. After another's error or panic, a waiter runs its own.
+    /// If this caller's own `load` fails. After another's error or panic, a waiter runs its own;
+    /// [`get_or_load_shared`](Self::get_or_load_shared) gives it the error instead.
     ///
     /// # Panics
     ///
-    /// If `load` asks for the key that it is loading, which would never end.
+    /// If `load` asks for the key that it is loading, or closes a circle of blocking loads that
+    /// wait for each other. Neither would ever end.
     ///
     /// ```
     /// # use std::io;
@@ -53,29 +50,17 @@ impl Cache {
         load: impl FnOnce() -> Result<Option<L>, E>,
     ) -> Result<Option<Bytes>, E> {
         let key = key.as_ref();
-        if let Some(value) = self.get(key) {
-            return Ok(Some(value));
-        }
-        loop {
-            let outcome = match self.role_after_miss(key) {
-                Role::Reader(value) => return Ok(Some(value)),
-                Role::Waiter(waiter) => waiter.block(),
-                Role::Leader(leader) => {
-                    let loaded = leader.flight.run(|| Ok(load()?.map(Into::into)))?;
-                    return Ok(leader.finish(loaded));
-                }
-            };
-            if let Outcome::Answered(value) = outcome {
-                return Ok(value);
-            }
-        }
+        self.cached(key).map(Some).or_else(|found| {
+            let load = async { load().map_err(Own) };
+            block(self.load_bytes(key, found, Mode::Blocking, load)).map_err(|Own(error)| error)
+        })
     }
 
     /// Like [`get_or_load`](Self::get_or_load), for a source that is async.
     ///
     /// It needs no particular runtime, and is `Send` when its arguments are. `load` is polled only
-    /// if this caller has to load. The future may be dropped at any point: if it was loading, a
-    /// waiter takes over with its own `load`.
+    /// if this caller has to load. The future may be dropped at any point: if it was loading, the
+    /// waiter that came last takes over with its own `load`.
     ///
     /// # Errors
     ///
@@ -104,123 +89,166 @@ impl Cache {
         load: impl Future<Output = Result<Option<L>, E>>,
     ) -> Result<Option<Bytes>, E> {
         let key = key.as_ref();
-        match self.get(key) {
-            Some(value) => Ok(Some(value)),
-            None => self.load_after_miss(key, load).await,
+        match self.cached(key) {
+            Ok(value) => Ok(Some(value)),
+            Err(found) => {
+                let load = async { load.await.map_err(Own) };
+                let loaded = self.load_bytes(key, found, Mode::Async, load).await;
+                loaded.map_err(|Own(error)| error)
+            }
         }
     }
 
-    /// The rest of [`get_or_load_async`](Self::get_or_load_async), once the miss is counted.
+    /// Like [`get_or_load`](Self::get_or_load), but a source that is down gets one request however
+    /// many callers wait: its error goes to all that made this call with the same `E`.
+    ///
+    /// # Errors
+    ///
+    /// If the load that this caller ran or waited for fails. The error is not cached.
+    ///
+    /// ```
+    /// # use std::io;
+    /// # let cache = ringbin::Cache::new(1 << 20)?;
+    /// let query = || Err::<Option<String>, _>(io::Error::other("the database is down"));
+    /// let error = cache.get_or_load_shared("user:7", query).unwrap_err();
+    /// assert_eq!(error.to_string(), "the database is down");
+    /// assert_eq!(cache.stats().load_failures, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn get_or_load_shared<L: Into<Loaded>, E: Send + Sync + 'static>(
+        &self,
+        key: impl AsRef<[u8]>,
+        load: impl FnOnce() -> Result<Option<L>, E>,
+    ) -> Result<Option<Bytes>, Arc<E>> {
+        let key = key.as_ref();
+        self.cached(key).map(Some).or_else(|found| {
+            let load = async { load().map_err(Arc::new) };
+            block(self.load_bytes(key, found, Mode::Blocking, load))
+        })
+    }
+
+    /// Like [`get_or_load_shared`](Self::get_or_load_shared), for a source that is async.
+    ///
+    /// # Errors
+    ///
+    /// If the load that this caller ran or waited for fails.
+    ///
+    /// ```
+    /// # use std::io;
+    /// # tokio::runtime::Builder::new_current_thread().build()?.block_on(async {
+    /// # let cache = ringbin::Cache::new(1 << 20)?;
+    /// let query = async { io::Result::Ok(Some("Ada")) };
+    /// assert_eq!(cache.get_or_load_shared_async("user:7", query).await?.unwrap(), "Ada");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// # })?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub async fn get_or_load_shared_async<L: Into<Loaded>, E: Send + Sync + 'static>(
+        &self,
+        key: impl AsRef<[u8]>,
+        load: impl Future<Output = Result<Option<L>, E>>,
+    ) -> Result<Option<Bytes>, Arc<E>> {
+        let key = key.as_ref();
+        match self.cached(key) {
+            Ok(value) => Ok(Some(value)),
+            Err(found) => {
+                let load = async { load.await.map_err(Arc::new) };
+                self.load_bytes(key, found, Mode::Async, load).await
+            }
+        }
+    }
+
+    /// Like [`get_or_load`](Self::get_or_load), for a source that always has a value.
+    ///
+    /// ```
+    /// # let cache = ringbin::Cache::new(1 << 20)?;
+    /// assert_eq!(cache.get_or_insert_with("page", || "first"), "first");
+    /// assert_eq!(cache.get_or_insert_with("page", || "second"), "first");
+    /// # Ok::<(), ringbin::BuildError>(())
+    /// ```
+    pub fn get_or_insert_with<L: Into<Loaded>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        make: impl FnOnce() -> L,
+    ) -> Bytes {
+        let key = key.as_ref();
+        match self.cached(key) {
+            Ok(value) => value,
+            Err(found) => block(self.make_bytes(key, found, Mode::Blocking, async { make() })),
+        }
+    }
+
+    /// Like [`get_or_insert_with`](Self::get_or_insert_with), for a source that is async.
+    ///
+    /// ```
+    /// # tokio::runtime::Builder::new_current_thread().build()?.block_on(async {
+    /// # let cache = ringbin::Cache::new(1 << 20)?;
+    /// assert_eq!(cache.get_or_insert_with_async("page", async { "home" }).await, "home");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// # })?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub async fn get_or_insert_with_async<L: Into<Loaded>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        make: impl Future<Output = L>,
+    ) -> Bytes {
+        let key = key.as_ref();
+        match self.cached(key) {
+            Ok(value) => value,
+            Err(found) => self.make_bytes(key, found, Mode::Async, make).await,
+        }
+    }
+
+    /// The rest of [`get_or_load_async`](Self::get_or_load_async), once a miss is counted.
+    #[cfg(feature = "redis")]
     pub(crate) async fn load_after_miss<L: Into<Loaded>, E>(
         &self,
         key: &[u8],
         load: impl Future<Output = Result<Option<L>, E>>,
     ) -> Result<Option<Bytes>, E> {
+        let load = async { load.await.map_err(Own) };
+        let loaded = self.load_bytes(key, Found::Nothing, Mode::Async, load);
+        loaded.await.map_err(|Own(error)| error)
+    }
+
+    /// The value of `key`, unless the call may have to load.
+    #[inline(always)]
+    fn cached(&self, key: &[u8]) -> Result<Bytes, Found<Loaded>> {
+        match self.read_before_load(key, Bytes::copy_from_slice) {
+            Some((value, None)) => Ok(value),
+            Some((value, Some(deadline))) => Err(Found::Ageing(value.into(), deadline)),
+            None => Err(Found::Nothing),
+        }
+    }
+
+    async fn load_bytes<L: Into<Loaded>, E: Failure>(
+        &self,
+        key: &[u8],
+        found: Found<Loaded>,
+        mode: Mode,
+        load: impl Future<Output = Result<Option<L>, E>>,
+    ) -> Result<Option<Bytes>, E> {
+        let source = pin!(async { Ok(load.await?.map(Into::into)) });
+        let loaded = self.load_one(key, found, mode, |bytes| Ok(bytes.into()), source);
+        Ok(loaded.await?.map(|loaded| loaded.value))
+    }
+
+    async fn make_bytes<L: Into<Loaded>>(
+        &self,
+        key: &[u8],
+        mut found: Found<Loaded>,
+        mode: Mode,
+        make: impl Future<Output = L>,
+    ) -> Bytes {
+        let mut source = pin!(async { Ok::<_, Own<Infallible>>(Some(make.await)) });
         loop {
-            let outcome = match self.role_after_miss(key) {
-                Role::Reader(value) => return Ok(Some(value)),
-                Role::Waiter(waiter) => waiter.await,
-                Role::Leader(leader) => {
-                    let mut load = pin!(load);
-                    let loaded = poll_fn(|context| {
-                        let poll = || load.as_mut().poll(context).map_ok(|l| l.map(Into::into));
-                        leader.flight.run(poll)
-                    });
-                    let loaded = loaded.await?;
-                    return Ok(leader.finish(loaded));
-                }
-            };
-            if let Outcome::Answered(value) = outcome {
-                return Ok(value);
+            match self.load_bytes(key, found, mode, source.as_mut()).await {
+                Ok(Some(value)) => return value,
+                // That was another caller's answer.
+                Ok(None) => found = Found::Nothing,
             }
         }
-    }
-
-    fn role_after_miss<'a>(&'a self, key: &'a [u8]) -> Role<'a> {
-        let shared = self.enter();
-        let key = shared.key(key);
-        let (home, reading) = (shared.shard(key), shared.time_if_needed());
-        shared.write_unreported(home, reading, None, |state, cx| {
-            let copy = |record: Record| Bytes::copy_from_slice(record.value);
-            if let Some(value) = shared.find(state, key, cx.now, |found| found.map(copy))? {
-                return Ok(Role::Reader(value));
-            }
-            Ok(match state.flights.joinable(key.bytes) {
-                Some(flight) => Role::Waiter(Waiter::new(flight)),
-                None => Role::Leader(Leader {
-                    cache: self,
-                    key,
-                    flight: state.flights.begin(key.bytes),
-                }),
-            })
-        })
-    }
-}
-
-enum Role<'a> {
-    /// The value has arrived since the miss.
-    Reader(Bytes),
-    Waiter(Waiter),
-    Leader(Leader<'a>),
-}
-
-/// The duty to end a flight. Dropped unfinished, for whatever reason, it abandons it.
-struct Leader<'a> {
-    cache: &'a Cache,
-    key: Key<'a>,
-    flight: Arc<Flight>,
-}
-
-impl Leader<'_> {
-    /// Stores the answer unless the flight was cancelled, and shares it.
-    fn finish(self, loaded: Option<Loaded>) -> Option<Bytes> {
-        let (shared, key) = (self.cache.enter(), self.key);
-        let reading = match &loaded {
-            Some(loaded) if loaded.has_deadline() => shared.clock.now(),
-            _ => shared.time_if_needed(),
-        };
-        let mut notifier = Notifier::reused(shared.listener.as_ref());
-        let home = shared.shard(key);
-        shared.write_unreported(home, reading, notifier.removals(), |state, cx| {
-            if state.flights.holds(key.bytes, &self.flight) {
-                if let Some(loaded) = loaded.as_ref().filter(|loaded| cx.now < loaded.not_after) {
-                    let mut expiry = shared.lifetimes.expiry(cx.now, loaded.ttl);
-                    expiry.deadline = expiry.deadline.min(loaded.not_after);
-                    // A refusal is counted, and the callers have their value all the same.
-                    let _ = shared.insert(state, key, &loaded.value, expiry, cx)?;
-                }
-                state.flights.cancel(key.bytes);
-            }
-            Ok(())
-        });
-
-        // The waiters come before the listener, which may be slow or panic.
-        let value = loaded.map(|loaded| loaded.value);
-        let woken = self.flight.end(Outcome::Answered(value.clone()));
-        notifier.deliver();
-        notifier.put_back();
-        woken.unwrap_or_else(|payload| panic::resume_unwind(payload));
-        shared.reclaim_elsewhere(key, value.as_ref().map_or(0, Bytes::len));
-        value
-    }
-}
-
-impl Drop for Leader<'_> {
-    fn drop(&mut self) {
-        if self.flight.has_ended() {
-            return;
-        }
-        let (shared, key) = (&self.cache.shared, self.key);
-        // A future may be dropped inside a locked closure, where taking the lock could deadlock.
-        // The ended flight then stays in the table until its key is next loaded or written.
-        if !shared.id().is_locked_here() {
-            let flights = &mut shared.shard(key).lock.write().flights;
-            if flights.holds(key.bytes, &self.flight) {
-                flights.cancel(key.bytes);
-            }
-        }
-        // A waker's panic has been printed. To resume it in a destructor could abort.
-        let _ = self.flight.end(Outcome::Abandoned);
     }
 }
 

@@ -8,8 +8,8 @@ use crate::store::Time;
 
 /// A value from a loader, with a time to live of its own if it needs one.
 ///
-/// A loader may return `Bytes`, `Vec<u8>`, `String`, `&[u8]` or `&str` as they are. Those get the
-/// cache's default [time to live](crate::Builder::time_to_live).
+/// A loader may return `Bytes`, `Vec<u8>`, `String`, `&[u8]`, `&str` or an array as they are. Those
+/// get the cache's default [time to live](crate::Builder::time_to_live).
 ///
 /// ```
 /// use ringbin::Loaded;
@@ -80,6 +80,18 @@ impl From<String> for Loaded {
 impl From<&[u8]> for Loaded {
     fn from(value: &[u8]) -> Self {
         Bytes::copy_from_slice(value).into()
+    }
+}
+
+impl<const N: usize> From<[u8; N]> for Loaded {
+    fn from(value: [u8; N]) -> Self {
+        value.as_slice().into()
+    }
+}
+
+impl<const N: usize> From<&[u8; N]> for Loaded {
+    fn from(value: &[u8; N]) -> Self {
+        value.as_slice().into()
     }
 }
 

@@ -4,7 +4,7 @@ use super::lock::{Announcement, ReadGuard};
 use super::read::Look;
 use super::shard::{Key, ShardState};
 use super::state::Shared;
-use crate::store::Time;
+use crate::store::{Record, Time};
 
 /// The most keys in one batch. With more, the first ones' buckets would be out of the nearest
 /// cache before they were read, and a writer would wait longer.
@@ -23,9 +23,9 @@ struct Hold<'a> {
 }
 
 impl Shared {
-    /// `take` gets each key's position and its value, under a lock.
+    /// `take` gets each key's position and its record, under a lock.
     #[inline(always)]
-    pub fn read_batch(&self, keys: &[Key], mut take: impl FnMut(usize, Option<&[u8]>)) {
+    pub fn read_batch(&self, keys: &[Key], mut take: impl FnMut(usize, Option<Record>)) {
         let (mut hold, mut now) = (Hold::default(), Time::UNREAD);
         hold.all = self.readers.announce_for_all();
         for (lock, &key) in hold.locks.iter_mut().zip(keys) {
@@ -37,22 +37,22 @@ impl Shared {
             let locked = std::mem::replace(&mut hold.locks[at % LEAD], later);
             let shard = self.shard(key);
             if let Some(home) = locked {
-                if let Some(value) = self.look(&home.segment, key).certain() {
+                if let Some(record) = self.look(&home.segment, key).certain() {
                     home.prefer_bias();
-                    shard.reads.count_shared(value.is_some());
-                    take(at, value);
+                    shard.reads.count_shared(record.is_some());
+                    take(at, record);
                     continue;
                 }
             } else if let Some(all) = &hold.all
                 && let Some(home) = shard.lock.read_under(all)
-                && let Some(value) = self.look(&home.segment, key).certain()
+                && let Some(record) = self.look(&home.segment, key).certain()
             {
-                all.count(value.is_some());
-                take(at, value);
+                all.count(record.is_some());
+                take(at, record);
                 continue;
             }
             hold = Hold::default();
-            self.read_locked(key, &mut now, |value| take(at, value));
+            self.read_locked(key, &mut now, |record| take(at, record));
             if self.shared_reads {
                 hold.all = self.readers.announce_for_all();
             }
@@ -85,9 +85,9 @@ impl Shared {
 impl<'a> Look<'a> {
     /// The read's result, if the look has settled it.
     #[inline(always)]
-    fn certain(self) -> Option<Option<&'a [u8]>> {
+    fn certain(self) -> Option<Option<Record<'a>>> {
         match self {
-            Self::Hit(value) => Some(Some(value)),
+            Self::Hit(record) => Some(Some(record)),
             Self::Miss => Some(None),
             Self::Unsure => None,
         }

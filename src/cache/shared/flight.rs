@@ -1,143 +1,197 @@
 //! One load under way, and the callers that wait for it.
 //!
+//! A flight outlives a leader that gives up: it falls *vacant*, and the waiter that came last takes
+//! over, since it has the most time left.
+//!
 //! A flight's lock may be taken under a segment's, never the other way round. Wakers are the user's
 //! code, so they are cloned before it is taken, and woken or dropped after it is released.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::mem;
 use std::panic::{self, AssertUnwindSafe};
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker};
+use std::sync::atomic::AtomicUsize;
+use std::task::Waker;
 
 use bytes::Bytes;
 
-use crate::sync::Mutex;
-use crate::sync::thread::{self, Thread, ThreadId};
+use crate::sync::{Grace, Mutex};
 
-/// How a load ended.
+/// An error on its way to the waiters that know its type.
+pub type AnyError = Arc<dyn Any + Send + Sync>;
+
+/// How a flight ended.
 #[derive(Clone)]
 pub enum Outcome {
     /// With the source's answer, which is every waiter's too.
     Answered(Option<Bytes>),
-    /// With an error, a panic or a dropped future. The waiters start again.
-    Abandoned,
+    Failed(AnyError),
+    /// With nothing to share. Any waiters start again.
+    Void,
+}
+
+/// How a caller waits.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    /// It parks its thread, and so is sure to act once it is woken.
+    Blocking,
+    /// It is a future, which nobody may be polling.
+    Async,
 }
 
 /// A waiter's place in the order of arrival.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Ticket(u64);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(u64);
 
-pub struct Flight(Mutex<State>);
+/// What a waiter is to do next.
+pub enum Step {
+    Take(Outcome),
+    Lead,
+    /// Wait to be woken.
+    Sleep,
+    /// Ask again soon: it is a future's turn to lead, and nobody will say if it never does.
+    Watch,
+}
 
-#[derive(Default)]
+pub struct Flight {
+    pub key: Bytes,
+    /// The thread that is inside the loader at this moment, or zero.
+    pub(super) runner: AtomicUsize,
+    state: Mutex<State>,
+}
+
 struct State {
-    outcome: Option<Outcome>,
-    /// The thread that is inside the loader at this moment.
-    runner: Option<ThreadId>,
-    wakers: BTreeMap<Ticket, Waker>,
-    next: Ticket,
+    phase: Phase,
+    /// Tickets ever given, and those still held.
+    given: u64,
+    held: usize,
+    /// The holders that have begun to wait. A batch holds many tickets and waits on one at a time.
+    sleepers: BTreeMap<Ticket, (Mode, Option<Waker>)>,
+}
+
+enum Phase {
+    Led,
+    /// While the grace lasts, earlier waiters leave the lead to a later future.
+    Vacant(Option<Grace>),
+    Ended(Outcome),
 }
 
 impl Flight {
-    pub fn new() -> Arc<Self> {
-        Arc::new(Self(Mutex::new(State::default())))
+    /// One that its maker leads.
+    pub fn new(key: &[u8]) -> Arc<Self> {
+        Arc::new(Self {
+            key: Bytes::copy_from_slice(key),
+            runner: AtomicUsize::new(0),
+            state: Mutex::new(State {
+                phase: Phase::Led,
+                given: 0,
+                held: 0,
+                sleepers: BTreeMap::new(),
+            }),
+        })
     }
 
     pub fn has_ended(&self) -> bool {
-        self.0.lock().outcome.is_some()
+        matches!(self.state.lock().phase, Phase::Ended(_))
     }
 
-    /// Runs the loader, or one poll of it, so that it is caught if it waits for itself.
-    pub fn run<R>(&self, loader: impl FnOnce() -> R) -> R {
-        self.0.lock().runner = Some(thread::current().id());
-        let result = loader();
-        self.0.lock().runner = None;
-        result
-    }
-
-    /// Ends the flight, and wakes every waiter even if a waker panics. Gives the first such panic.
-    ///
-    /// An abandoned flight wakes them all as well. Were one chosen to take over, it might be a
-    /// future that nobody is polling, and the rest would wait for ever.
-    pub fn end(&self, outcome: Outcome) -> std::thread::Result<()> {
-        let wakers = {
-            let mut state = self.0.lock();
-            state.outcome = Some(outcome);
-            mem::take(&mut state.wakers)
-        };
-        let wake = |waker: Waker| panic::catch_unwind(AssertUnwindSafe(|| waker.wake()));
-        let mut woken = Ok(());
-        for waker in wakers.into_values() {
-            woken = woken.and(wake(waker));
+    /// Gives a ticket unless the flight has ended. It must be [given back](Self::leave).
+    pub fn join(&self) -> Option<Ticket> {
+        let mut state = self.state.lock();
+        if let Phase::Ended(_) = state.phase {
+            return None;
         }
-        woken
-    }
-}
-
-/// A caller's wait for another's load. Dropping it leaves nothing behind.
-pub struct Waiter {
-    flight: Arc<Flight>,
-    ticket: Option<Ticket>,
-}
-
-impl Waiter {
-    pub fn new(flight: Arc<Flight>) -> Self {
-        let ticket = None;
-        Self { flight, ticket }
+        state.given += 1;
+        state.held += 1;
+        Some(Ticket(state.given))
     }
 
-    /// Parks this thread until the flight ends.
-    pub fn block(mut self) -> Outcome {
-        let waker = Waker::from(Arc::new(Unpark(thread::current())));
-        loop {
-            match Pin::new(&mut self).poll(&mut Context::from_waker(&waker)) {
-                Poll::Ready(outcome) => return outcome,
-                Poll::Pending => thread::park(),
+    /// With a `sleeper`, the holder of `ticket` is woken when its step may have changed.
+    pub fn step(&self, ticket: Ticket, sleeper: Option<(Mode, &Waker)>) -> Step {
+        // Declared first, so that they outlive the lock.
+        let mut sleeper = sleeper.map(|(mode, waker)| (mode, Some(waker.clone())));
+        let _replaced;
+        let state = &mut *self.state.lock();
+        let last = state.sleepers.last_key_value();
+        let heir = last.and_then(|(&last, &(mode, _))| (last > ticket).then_some(mode));
+        let step = match (&state.phase, heir) {
+            (Phase::Ended(outcome), _) => return Step::Take(outcome.clone()),
+            (Phase::Led, _) | (Phase::Vacant(_), Some(Mode::Blocking)) => Step::Sleep,
+            (Phase::Vacant(Some(grace)), Some(Mode::Async)) if grace.lasts() => Step::Watch,
+            (Phase::Vacant(_), _) => {
+                state.phase = Phase::Led;
+                return Step::Lead;
             }
+        };
+        _replaced = (sleeper.take()).and_then(|sleeper| state.sleepers.insert(ticket, sleeper));
+        step
+    }
+
+    /// Gives a ticket back. A vacant flight passes to the next in line, or ends if there is none,
+    /// and then this also gives `true`.
+    pub fn leave(&self, ticket: Ticket) -> (Wakers, bool) {
+        let _own;
+        let mut state = self.state.lock();
+        state.held -= 1;
+        _own = state.sleepers.remove(&ticket);
+        match state.phase {
+            Phase::Vacant(_) => (state.offer_lead(), state.held == 0),
+            _ => (Wakers::default(), false),
         }
+    }
+
+    /// The leader gives up. With no waiters, that ends the flight.
+    pub fn vacate(&self, grace: Option<Grace>) -> Wakers {
+        let mut state = self.state.lock();
+        state.phase = Phase::Vacant(grace);
+        state.offer_lead()
+    }
+
+    /// `outcome` is called only if the flight has waiters.
+    pub fn end(&self, outcome: impl FnOnce() -> Outcome) -> Wakers {
+        let mut state = self.state.lock();
+        let is_awaited = state.held > 0;
+        state.phase = Phase::Ended(if is_awaited { outcome() } else { Outcome::Void });
+        state.wakers()
     }
 }
 
-impl Future for Waiter {
-    type Output = Outcome;
-
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Outcome> {
-        let Self { flight, ticket } = self.get_mut();
-        let waker = context.waker().clone();
-        let mut state = flight.0.lock();
-        if let Some(outcome) = &state.outcome {
-            *ticket = None;
-            return Poll::Ready(outcome.clone());
+impl State {
+    /// Wakes all the waiters, since the last may be a future that nobody is polling.
+    fn offer_lead(&mut self) -> Wakers {
+        if self.held == 0 {
+            self.phase = Phase::Ended(Outcome::Void);
         }
-        let ticket = *ticket.get_or_insert_with(|| {
-            state.next.0 += 1;
-            state.next
-        });
-        let (_replaced, runner) = (state.wakers.insert(ticket, waker), state.runner);
-        drop(state);
-        assert!(
-            runner != Some(thread::current().id()),
-            "recursive load: a loader asked the cache to load the key that it is loading, and \
-             would wait for itself for ever; read the source directly, or use get or peek"
-        );
-        Poll::Pending
+        self.wakers()
+    }
+
+    fn wakers(&mut self) -> Wakers {
+        let latest_first = self.sleepers.values_mut().rev();
+        Wakers(latest_first.filter_map(|(_, waker)| waker.take()).collect())
     }
 }
 
-impl Drop for Waiter {
+/// Waiters that are woken when this is dropped, which must be with no lock held.
+#[derive(Default)]
+pub struct Wakers(Vec<Waker>);
+
+impl Wakers {
+    pub fn append(&mut self, mut more: Self) {
+        self.0.append(&mut more.0);
+    }
+
+    /// Wakes them all even if a waker panics, and gives the first such panic.
+    pub fn wake(&mut self) -> std::thread::Result<()> {
+        let wake = |waker: Waker| panic::catch_unwind(AssertUnwindSafe(|| waker.wake()));
+        let woken = mem::take(&mut self.0).into_iter().map(wake);
+        woken.fold(Ok(()), Result::and)
+    }
+}
+
+impl Drop for Wakers {
     fn drop(&mut self) {
-        if let Some(ticket) = self.ticket {
-            // Bound to a name, so that it outlives the lock.
-            let _waker = self.flight.0.lock().wakers.remove(&ticket);
-        }
-    }
-}
-
-struct Unpark(Thread);
-
-impl Wake for Unpark {
-    fn wake(self: Arc<Self>) {
-        self.0.unpark();
+        // A waker's panic has been printed. To resume it in a destructor could abort.
+        let _ = self.wake();
     }
 }

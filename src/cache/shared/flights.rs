@@ -4,8 +4,10 @@
 //! So a write takes that right away in the same step as it changes the key.
 
 use std::collections::HashMap;
-use std::num::Wrapping;
+use std::mem;
 use std::sync::Arc;
+
+use bytes::Bytes;
 
 use super::flight::Flight;
 
@@ -14,58 +16,81 @@ use super::flight::Flight;
 const SPARSE: usize = 8;
 
 /// Hashed afresh, so that keys that collide in the index do not collide here.
-type Table = HashMap<Box<[u8]>, Arc<Flight>>;
+type Table = HashMap<Bytes, Arc<Flight>>;
 
+/// A segment seldom has two loads at once, so the first needs no table.
 #[derive(Default)]
-pub struct Flights {
-    /// `None` whenever it would be empty. That is all that a write looks at, and boxed it is a
-    /// word.
-    table: Option<Box<Table>>,
-    /// Flights ever begun.
-    pub begun: Wrapping<u64>,
+pub enum Flights {
+    #[default]
+    None,
+    One(Arc<Flight>),
+    /// Never empty.
+    Many(Box<Table>),
 }
 
 impl Flights {
-    /// The flight that a caller who misses `key` should wait for.
-    pub fn joinable(&self, key: &[u8]) -> Option<Arc<Flight>> {
-        self.get(key).filter(|flight| !flight.has_ended()).cloned()
-    }
-
-    pub fn begin(&mut self, key: &[u8]) -> Arc<Flight> {
-        let flight = Flight::new();
-        let table = self.table.get_or_insert_default();
-        table.insert(key.into(), Arc::clone(&flight));
-        self.begun += 1;
-        flight
+    pub fn get(&self, key: &[u8]) -> Option<&Arc<Flight>> {
+        match self {
+            Self::None => None,
+            Self::One(flight) => (flight.key == key).then_some(flight),
+            Self::Many(table) => table.get(key),
+        }
     }
 
     /// Whether nothing has cancelled `flight`.
-    pub fn holds(&self, key: &[u8], flight: &Arc<Flight>) -> bool {
-        self.get(key).is_some_and(|held| Arc::ptr_eq(held, flight))
+    pub fn holds(&self, flight: &Arc<Flight>) -> bool {
+        (self.get(&flight.key)).is_some_and(|held| Arc::ptr_eq(held, flight))
     }
 
-    fn get(&self, key: &[u8]) -> Option<&Arc<Flight>> {
-        self.table.as_ref()?.get(key)
+    /// Begins a flight, in the place of any that `key` has.
+    pub fn begin(&mut self, key: &[u8]) -> Arc<Flight> {
+        let flight = Flight::new(key);
+        let listed = Arc::clone(&flight);
+        let mut table = match mem::take(self) {
+            Self::Many(table) => table,
+            Self::One(other) if other.key != key => Box::new([(other.key.clone(), other)].into()),
+            _ => {
+                *self = Self::One(listed);
+                return flight;
+            }
+        };
+        table.insert(flight.key.clone(), listed);
+        *self = Self::Many(table);
+        flight
     }
 
     /// Lets any load of `key` go on for those who wait for it, but not be joined or stored.
     #[inline(always)]
     pub fn cancel(&mut self, key: &[u8]) {
-        if self.table.is_some() {
+        if !matches!(self, Self::None) {
             self.remove(key);
         }
     }
 
-    pub fn cancel_all(&mut self) {
-        self.table = None;
+    /// Cancels the load of every key that starts with `prefix`.
+    pub fn cancel_under(&mut self, prefix: &[u8]) {
+        match self {
+            Self::One(flight) if flight.key.starts_with(prefix) => *self = Self::None,
+            Self::Many(table) => table.retain(|key, _| !key.starts_with(prefix)),
+            _ => {}
+        }
+        self.trim();
     }
 
-    #[cold]
+    #[inline(never)]
     fn remove(&mut self, key: &[u8]) {
-        let Some(table) = &mut self.table else { return };
-        table.remove(key);
+        match self {
+            Self::One(flight) if flight.key == key => *self = Self::None,
+            Self::Many(table) => drop(table.remove(key)),
+            _ => {}
+        }
+        self.trim();
+    }
+
+    fn trim(&mut self) {
+        let Self::Many(table) = self else { return };
         if table.is_empty() {
-            self.table = None;
+            *self = Self::None;
         } else if table.len() * SPARSE < table.capacity() {
             table.shrink_to(2 * table.len());
         }
@@ -74,6 +99,10 @@ impl Flights {
     /// How many flights there is memory for.
     #[cfg(test)]
     pub fn room(&self) -> usize {
-        self.table.as_ref().map_or(0, |table| table.capacity())
+        match self {
+            Self::None => 0,
+            Self::One(_) => 1,
+            Self::Many(table) => table.capacity(),
+        }
     }
 }

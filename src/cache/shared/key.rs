@@ -28,6 +28,20 @@ impl Shared {
         key
     }
 
+    /// The same for a batch. `as_ref` is the user's code, so all of these come before any lock.
+    #[inline(always)]
+    pub fn keys<'a, 'b>(
+        &self,
+        keys: &'a [impl AsRef<[u8]>],
+        hashed: &'b mut [Key<'a>],
+    ) -> &'b [Key<'a>] {
+        for (hashed, key) in hashed.iter_mut().zip(keys) {
+            *hashed = self.key(key.as_ref());
+            self.prefetch_side_data(*hashed);
+        }
+        &hashed[..keys.len()]
+    }
+
     /// Starts loading the side data that a hit would change.
     #[inline(always)]
     pub fn prefetch_side_data(&self, key: Key) {

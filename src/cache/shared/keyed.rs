@@ -100,6 +100,9 @@ impl Shared {
             return Ok(Err(refusal));
         }
         home.flights.cancel(key.bytes);
+        if let Some(refresh) = &self.refresh {
+            refresh.note_write(key.hash, expiry.deadline, cx.now);
+        }
         Ok(Ok(()))
     }
 

@@ -6,25 +6,25 @@
 use super::shard::{Key, Shard};
 use super::state::Shared;
 use crate::segment::{NeedsClock, Segment};
-use crate::store::Time;
+use crate::store::{Record, Time};
 
 /// What a look at a key's home has shown, without the exact time.
 pub(super) enum Look<'a> {
-    Hit(&'a [u8]),
+    Hit(Record<'a>),
     Miss,
     /// It may have expired, or be in another class.
     Unsure,
 }
 
 impl Shared {
-    /// `take` gets the value under the lock, or `None`.
+    /// `take` gets the record under the lock, or `None`.
     #[inline(always)]
-    pub fn read<R>(&self, key: Key, take: impl FnOnce(Option<&[u8]>) -> R) -> R {
+    pub fn read<R>(&self, key: Key, take: impl FnOnce(Option<Record>) -> R) -> R {
         if let Some(home) = self.shard(key).lock.read_biased() {
             match self.look(&home.segment, key) {
-                Look::Hit(value) => {
+                Look::Hit(record) => {
                     home.count(true);
-                    return take(Some(value));
+                    return take(Some(record));
                 }
                 Look::Miss => {
                     home.count(false);
@@ -45,7 +45,7 @@ impl Shared {
                 if !record.is_timed() || self.clock.is_well_before(record.due()) =>
             {
                 home.shared_hit(place);
-                Look::Hit(record.value)
+                Look::Hit(record)
             }
             None if self.away.get().is_none() => {
                 // An insert is apt to follow, and will look for the key's ghost.
@@ -65,7 +65,7 @@ impl Shared {
         &self,
         key: Key,
         now: &mut Time,
-        mut take: impl FnOnce(Option<&[u8]>) -> R,
+        mut take: impl FnOnce(Option<Record>) -> R,
     ) -> R {
         self.prefetch_side_data(key);
         if *now == Time::UNREAD && !(self.shared_reads && self.clock.has_rough_time()) {
@@ -98,7 +98,7 @@ impl Shared {
         take: F,
     ) -> Result<Result<R, F>, F>
     where
-        F: FnOnce(Option<&[u8]>) -> R,
+        F: FnOnce(Option<Record>) -> R,
     {
         match shards.next() {
             Some(shard) => self.read_in(shard, key, now, take, |take| {
@@ -120,7 +120,7 @@ impl Shared {
         otherwise: impl FnOnce(F) -> Result<Result<R, F>, F>,
     ) -> Result<Result<R, F>, F>
     where
-        F: FnOnce(Option<&[u8]>) -> R,
+        F: FnOnce(Option<Record>) -> R,
     {
         if self.shared_reads {
             let state = shard.lock.read();
@@ -139,7 +139,7 @@ impl Shared {
             }
             shard.reads.count_shared(true);
             state.segment.shared_hit(place);
-            return Ok(Ok(take(Some(record.value))));
+            return Ok(Ok(take(Some(record))));
         }
 
         let segment = &mut shard.lock.write().segment;
@@ -148,7 +148,7 @@ impl Shared {
             Ok(Some((place, _))) => {
                 shard.reads.count(true);
                 segment.hit(place, now, now.after_any(self.lifetimes.to_idle));
-                Ok(Ok(take(Some(segment.store().record(place.at).value))))
+                Ok(Ok(take(Some(segment.store().record(place.at)))))
             }
             Ok(None) => otherwise(take),
             Err(NeedsClock) => Err(take),

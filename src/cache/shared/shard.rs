@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use super::class::SegmentId;
 use super::flights::Flights;
 use super::lock::{Lock, Readers};
+use super::refresh::Pauses;
+use super::tally::Count;
 use crate::segment::Segment;
 use crate::store::{Hash, IndexAddress, LINE, Time, prefetch_to_write};
 
@@ -25,6 +27,7 @@ pub struct Shard {
     /// Counts writes, once the cache has had a deadline.
     pub writes: AtomicU32,
     pub lock: Lock<ShardState>,
+    pub loads: Count,
 }
 
 #[repr(C)]
@@ -32,6 +35,7 @@ pub struct ShardState {
     pub segment: Segment,
     /// Beside the counts that a write touches anyway, and out of the way of reads.
     pub flights: Flights,
+    pub pauses: Pauses,
     pub id: SegmentId,
     /// The memory that the ledger thinks it could lend without evicting.
     pub spare: u32,
@@ -44,6 +48,7 @@ impl Shard {
         let state = ShardState {
             segment,
             flights: Flights::default(),
+            pauses: Pauses::default(),
             id,
             spare: spare as u32,
             patience: 0,
@@ -53,6 +58,7 @@ impl Shard {
             // Staggered, so that some home is always about to make a visit.
             writes: AtomicU32::new(id.number),
             lock: Lock::new(state, readers.clone()),
+            loads: Count::default(),
         }
     }
 

@@ -5,6 +5,7 @@ use std::io;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use super::away::Away;
 use super::class::{ByClass, Class, SegmentId};
@@ -14,7 +15,9 @@ use super::listener::Listener;
 use super::lock::Readers;
 use super::plan::{Bookkeeping, Geometry, Planner, Sizing};
 use super::reentry::CacheId;
+use super::refresh::Refresh;
 use super::shard::{Hint, Shard};
+use super::tally::Tally;
 use crate::error::BuildErrorKind;
 use crate::policy::{AnyPolicy, Measure, Policy};
 use crate::segment::Segment;
@@ -35,6 +38,7 @@ pub struct Options {
     pub policy: Policy,
     pub sizing: Sizing,
     pub lifetimes: Lifetimes,
+    pub refresh_ahead: Option<Duration>,
     pub hasher: Hasher,
     pub clock: Option<Source>,
     pub listener: Option<Listener>,
@@ -53,6 +57,7 @@ pub struct Shared {
     /// Whether nearly every call needs the time, and so should not try without it first.
     pub(super) always_timed: bool,
     pub lifetimes: Lifetimes,
+    pub refresh: Option<Refresh>,
     pub clock: Clock,
     pub listener: Option<Listener>,
     pub policy: Policy,
@@ -70,6 +75,7 @@ pub struct Shared {
     pub(super) resizing: Mutex<()>,
     /// The segment that `evict_one` tries next.
     pub hand: AtomicUsize,
+    pub tally: Tally,
 }
 
 impl Shared {
@@ -101,7 +107,10 @@ impl Shared {
             0
         };
         let readers = Arc::new(Readers::new(slots).map_err(out_of_memory)?);
-        let once = Self::BOOKKEEPING.once + slots * Readers::SLOT;
+        let refresh = (options.refresh_ahead).map(|window| Refresh::new(window, capacity));
+        let refresh = refresh.transpose().map_err(out_of_memory)?;
+        let sketch = refresh.as_ref().map_or(0, Refresh::bytes);
+        let once = Self::BOOKKEEPING.once + slots * Readers::SLOT + sketch;
         let bookkeeping = Bookkeeping {
             once,
             ..Self::BOOKKEEPING
@@ -156,6 +165,7 @@ impl Shared {
             shared_reads,
             always_timed: requirements.timed || lifetimes.any(),
             lifetimes,
+            refresh,
             clock: Clock::new(options.clock),
             listener: options.listener,
             policy,
@@ -167,6 +177,7 @@ impl Shared {
             ledger,
             resizing: Mutex::new(()),
             hand: AtomicUsize::new(0),
+            tally: Tally::default(),
         };
         shared.accept_sizes(&geometry);
         Ok(shared)

@@ -1,0 +1,253 @@
+//! Running a loader, and ending its flights.
+
+use std::future::poll_fn;
+use std::panic;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::thread;
+
+use bytes::Bytes;
+
+use super::loader::Loaded;
+use crate::cache::shared::{AnyError, Count, Flight, Key, Notifier, Outcome, Shared, Wakers};
+use crate::store::Time;
+use crate::sync::Grace;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Fill,
+    /// The key has a value that is of no use.
+    Replace,
+    /// The key has a value that is near its deadline.
+    Refresh,
+}
+
+/// What a loader has found.
+#[derive(Clone, Copy)]
+pub enum Answer<'a> {
+    Value(&'a Loaded),
+    Absent,
+    /// A value that has no bytes to store or to share.
+    #[cfg_attr(not(feature = "serde"), expect(dead_code))]
+    Unencodable,
+}
+
+/// The duty to end a flight. Dropped unfinished, for whatever reason, it leaves that to a waiter.
+pub struct Leader<'a> {
+    shared: &'a Shared,
+    key: Key<'a>,
+    /// `None` once the duty is done.
+    flight: Option<Arc<Flight>>,
+    pub purpose: Purpose,
+}
+
+impl<'a> Leader<'a> {
+    pub fn new(shared: &'a Shared, key: Key<'a>, flight: Arc<Flight>, purpose: Purpose) -> Self {
+        let flight = Some(flight);
+        Self {
+            shared,
+            key,
+            flight,
+            purpose,
+        }
+    }
+
+    pub fn key(&self) -> Bytes {
+        self.flight().key.clone()
+    }
+
+    fn flight(&self) -> &Arc<Flight> {
+        self.flight.as_ref().expect("a flight that has not ended")
+    }
+
+    /// Runs the one loader of all `leaders`, so that it is counted, and caught if it waits for
+    /// itself.
+    pub async fn run<T, E>(
+        leaders: &[Self],
+        mut source: Pin<&mut impl Future<Output = Result<T, E>>>,
+    ) -> Result<T, E> {
+        let Self { shared, key, .. } = leaders[0];
+        shared.shard(key).loads.add();
+        let mut attempt = Attempt(Some(&shared.tally.load_failures));
+        let result = poll_fn(|context| {
+            let _running = Running::new(leaders);
+            source.as_mut().poll(context)
+        })
+        .await;
+        attempt.0.take_if(|_| result.is_ok());
+        result
+    }
+
+    /// Stores each answer unless its flight was cancelled, and shares it.
+    pub fn finish<'b>(leaders: &mut [Self], answers: impl Iterator<Item = Answer<'b>> + Clone) {
+        let shared = leaders[0].shared;
+        shared.id().enter();
+        let mut notifier = Notifier::reused(shared.listener.as_ref());
+        let mut wakers = Wakers::default();
+        for (leader, answer) in leaders.iter_mut().zip(answers.clone()) {
+            wakers.append(leader.store(answer, &mut notifier));
+        }
+        // The waiters come before the listener, which may be slow or panic.
+        let woken = wakers.wake();
+        notifier.deliver();
+        notifier.put_back();
+        woken.unwrap_or_else(|payload| panic::resume_unwind(payload));
+        for (leader, answer) in leaders.iter().zip(answers) {
+            if let Answer::Value(loaded) = answer {
+                shared.reclaim_elsewhere(leader.key, loaded.value.len());
+            }
+        }
+    }
+
+    fn store(&mut self, answer: Answer, notifier: &mut Notifier) -> Wakers {
+        let Self { shared, key, .. } = *self;
+        let flight = self.flight();
+        let reading = match answer {
+            Answer::Value(loaded) if loaded.has_deadline() => shared.clock.now(),
+            _ => shared.time_if_needed(),
+        };
+        shared.write_unreported(
+            shared.shard(key),
+            reading,
+            notifier.removals(),
+            |home, cx| {
+                if !home.flights.holds(flight) {
+                    return Ok(());
+                }
+                let is_stored = match answer {
+                    Answer::Value(loaded) if cx.now < loaded.not_after => {
+                        let mut expiry = shared.lifetimes.expiry(cx.now, loaded.ttl);
+                        expiry.deadline = expiry.deadline.min(loaded.not_after);
+                        // A refusal is counted, and the callers have their value all the same.
+                        shared.insert(home, key, &loaded.value, expiry, cx)?.is_ok()
+                    }
+                    _ => false,
+                };
+                // The old value is known to be out of date.
+                if !is_stored && self.purpose != Purpose::Fill {
+                    shared.remove(home, key, cx)?;
+                }
+                home.flights.cancel(key.bytes);
+                Ok(())
+            },
+        );
+        // Cloning `Bytes` runs none of the user's code, but may allocate.
+        let wakers = flight.end(|| match answer {
+            Answer::Value(loaded) => Outcome::Answered(Some(loaded.value.clone())),
+            Answer::Absent => Outcome::Answered(None),
+            Answer::Unencodable => Outcome::Void,
+        });
+        self.flight = None;
+        wakers
+    }
+
+    /// The loader has given an error: the waiters get it if it is `shared`, and else take over.
+    pub fn fail(leaders: &mut [Self], shared: Option<AnyError>) {
+        if shared.is_some() {
+            // Inside a locked closure the flight would stay in its table, with the user's error.
+            leaders[0].shared.id().enter();
+        }
+        Self::resign(leaders, |flight| match &shared {
+            Some(error) => flight.end(|| Outcome::Failed(Arc::clone(error))),
+            // No time has run out, so it is not worth waiting for any one future.
+            None => flight.vacate(None),
+        });
+    }
+
+    /// The loader has panicked or been dropped.
+    pub fn abandon(leaders: &mut [Self]) {
+        Self::resign(leaders, |flight| flight.vacate(Some(Grace::new())));
+    }
+
+    /// Ends a flight that is not worth leading, so that its waiters start again.
+    pub fn disband(self) {
+        Self::resign(&mut [self], |flight| flight.end(|| Outcome::Void));
+    }
+
+    /// Wakes nobody until all have resigned, so that another batch takes their keys over together.
+    fn resign(leaders: &mut [Self], end: impl Fn(&Flight) -> Wakers) {
+        let mut wakers = Wakers::default();
+        for leader in leaders {
+            if leader.purpose == Purpose::Refresh && leader.flight.is_some() {
+                // So that a clock that panics is not asked again.
+                leader.purpose = Purpose::Replace;
+                leader.pause();
+            }
+            if let Some(flight) = leader.flight.take() {
+                wakers.append(end(&flight));
+                if flight.has_ended() {
+                    leader.shared.unlist(leader.key, &flight);
+                }
+            }
+        }
+    }
+
+    /// Puts the key's next refresh off.
+    fn pause(&self) {
+        let Self { shared, key, .. } = *self;
+        if let Some(refresh) = &shared.refresh
+            && !shared.id().is_locked_here()
+        {
+            // A second panic, in the user's clock, would abort.
+            let now = match thread::panicking() && shared.clock.is_users() {
+                true => shared.clock.refresh(Time::START),
+                false => shared.clock.now(),
+            };
+            let pauses = &mut shared.shard(key).lock.write().pauses;
+            pauses.add(key.hash, now.after(refresh.pause()));
+        }
+    }
+}
+
+impl Drop for Leader<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.flight.is_some() {
+            Self::abandon(std::slice::from_mut(self));
+        }
+    }
+}
+
+impl Shared {
+    pub(super) fn unlist(&self, key: Key, flight: &Arc<Flight>) {
+        // A future may be dropped inside a locked closure, where taking the lock could deadlock.
+        // The ended flight then stays in the table until its key is next loaded or written.
+        if !self.id().is_locked_here() {
+            let flights = &mut self.shard(key).lock.write().flights;
+            if flights.holds(flight) {
+                flights.cancel(key.bytes);
+            }
+        }
+    }
+}
+
+/// Counts a failure when it is dropped, unless the count has been taken out.
+struct Attempt<'a>(Option<&'a Count>);
+
+impl Drop for Attempt<'_> {
+    fn drop(&mut self) {
+        self.0.inspect(|failures| failures.add());
+    }
+}
+
+/// Marks flights as being run by this thread.
+struct Running<'a, 'b>(&'a [Leader<'b>]);
+
+impl<'a, 'b> Running<'a, 'b> {
+    fn new(leaders: &'a [Leader<'b>]) -> Self {
+        let running = Self(leaders);
+        running.mark(true);
+        running
+    }
+
+    fn mark(&self, is_running: bool) {
+        let flights = self.0.iter().flat_map(|leader| &leader.flight);
+        flights.for_each(|flight| flight.set_running(is_running));
+    }
+}
+
+impl Drop for Running<'_, '_> {
+    fn drop(&mut self) {
+        self.mark(false);
+    }
+}

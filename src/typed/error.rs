@@ -1,0 +1,53 @@
+//! Why a typed entry was not stored.
+
+use std::error::Error;
+use std::fmt;
+
+use crate::error::InsertError;
+
+/// Why a [`Codec`](crate::Codec) failed. `?` makes one of any error.
+pub type CodecError = Box<dyn Error + Send + Sync>;
+
+/// Why a typed write was refused. The cache is as it was.
+///
+/// ```
+/// let cache = ringbin::Cache::new(1 << 20)?;
+/// let refused = cache.typed("pages").insert(&1, &"x".repeat(1 << 20));
+/// assert!(matches!(refused, Err(ringbin::TypedError::Insert(_))));
+/// # Ok::<(), ringbin::BuildError>(())
+/// ```
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum TypedError {
+    /// The key's `Serialize` failed.
+    Key(CodecError),
+    /// The codec could not encode the value.
+    Value(CodecError),
+    /// The cache refused the encoded entry.
+    Insert(InsertError),
+}
+
+impl fmt::Display for TypedError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Key(cause) => write!(
+                f,
+                "the key could not be encoded ({cause}); use one whose Serialize cannot fail"
+            ),
+            Self::Value(cause) => write!(
+                f,
+                "the value could not be encoded ({cause}); mend its Serialize, or use a codec that \
+                 takes its type, as MessagePack does"
+            ),
+            Self::Insert(cause) => cause.fmt(f),
+        }
+    }
+}
+
+impl Error for TypedError {}
+
+impl From<InsertError> for TypedError {
+    fn from(cause: InsertError) -> Self {
+        Self::Insert(cause)
+    }
+}

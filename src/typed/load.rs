@@ -1,0 +1,117 @@
+//! Typed reads through to a source.
+
+use std::pin::pin;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::Serialize;
+
+use super::codec::Codec;
+use super::scratch::Scratch;
+use super::table::Typed;
+use crate::cache::{Answer, Found, Loaded, Mode, Value, block};
+
+/// A value, and its bytes if it has just been loaded and has any.
+struct Decoded<T>(T, Option<Loaded>);
+
+impl<T> Value for Decoded<T> {
+    fn answer(&self) -> Answer<'_> {
+        self.1.as_ref().map_or(Answer::Unencodable, Answer::Value)
+    }
+}
+
+/// What a call that may have to load knows: its key and what is under it, unless the key cannot be
+/// encoded.
+type Miss<T> = Option<(Vec<u8>, Found<Decoded<T>>)>;
+
+impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
+    /// The value of `key`, from `load` if the cache has none that decodes, by the rules of
+    /// [`Cache::get_or_load_shared`](crate::Cache::get_or_load_shared).
+    ///
+    /// A loaded value that cannot be encoded is returned, and counted in
+    /// [`rejections`](crate::Stats::rejections).
+    ///
+    /// # Errors
+    ///
+    /// If the load that this caller ran or waited for fails.
+    ///
+    /// ```
+    /// # use std::io;
+    /// let squares = ringbin::Cache::new(1 << 20)?.typed::<u32, u64>("squares");
+    /// assert_eq!(squares.get_or_load(&12, || io::Result::Ok(Some(144)))?, Some(144));
+    /// assert_eq!(squares.get(&12), Some(144));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn get_or_load<E: Send + Sync + 'static>(
+        &self,
+        key: &Key,
+        load: impl FnOnce() -> Result<Option<T>, E>,
+    ) -> Result<Option<T>, Arc<E>> {
+        let load = |miss| block(self.load(miss, Mode::Blocking, async { load() }));
+        self.cached(key).map(Some).or_else(load)
+    }
+
+    /// Like [`get_or_load`](Self::get_or_load), for a source that is async.
+    ///
+    /// # Errors
+    ///
+    /// If the load that this caller ran or waited for fails.
+    pub async fn get_or_load_async<E: Send + Sync + 'static>(
+        &self,
+        key: &Key,
+        load: impl Future<Output = Result<Option<T>, E>>,
+    ) -> Result<Option<T>, Arc<E>> {
+        match self.cached(key) {
+            Ok(value) => Ok(Some(value)),
+            Err(miss) => self.load(miss, Mode::Async, load).await,
+        }
+    }
+
+    #[inline]
+    fn cached(&self, key: &Key) -> Result<T, Miss<T>> {
+        Scratch::with(|scratch| {
+            self.encode_key(key, &mut scratch.key).map_err(|_| None)?;
+            let copy = |bytes: &[u8]| scratch.value.extend_from_slice(bytes);
+            let found = match self.cache.read_before_load(&scratch.key, copy) {
+                None => Found::Nothing,
+                Some(((), ageing)) => match (self.decode_hit(&scratch.value), ageing) {
+                    (Some(value), None) => return Ok(value),
+                    (Some(value), Some(deadline)) => Found::Ageing(Decoded(value, None), deadline),
+                    (None, _) => Found::Unusable(Bytes::copy_from_slice(&scratch.value)),
+                },
+            };
+            Err(Some((scratch.key.clone(), found)))
+        })
+    }
+
+    async fn load<E: Send + Sync + 'static>(
+        &self,
+        miss: Miss<T>,
+        mode: Mode,
+        load: impl Future<Output = Result<Option<T>, E>>,
+    ) -> Result<Option<T>, Arc<E>> {
+        let Some((key, found)) = miss else {
+            return Ok(load
+                .await?
+                .inspect(|_| self.cache.tally().unencodable.add()));
+        };
+        let source = pin!(async { Ok(load.await?.map(|value| self.encoded(value))) });
+        let decode = |bytes: Bytes| match self.codec.decode(&bytes) {
+            Ok(value) => Ok(Decoded(value, None)),
+            Err(_) => Err(bytes),
+        };
+        let loaded = self.cache.load_one(&key, found, mode, decode, source).await;
+        loaded.map(|value| value.map(|Decoded(value, _)| value))
+    }
+
+    fn encoded(&self, value: T) -> Decoded<T> {
+        let loaded = Scratch::with(|scratch| {
+            let encoded = self.codec.encode(&value, &mut scratch.value);
+            encoded
+                .inspect_err(|_| self.cache.tally().unencodable.add())
+                .ok()?;
+            Some(scratch.value.as_slice().into())
+        });
+        Decoded(value, loaded)
+    }
+}

@@ -1,0 +1,14 @@
+//! Keys and values of serde types, over the cache's bytes.
+//!
+//! No lock is held while a value is encoded, decoded or dropped, since all three are the user's code.
+
+mod codec;
+mod error;
+mod key;
+mod load;
+mod scratch;
+mod table;
+
+pub use self::codec::{Codec, MessagePack, Postcard};
+pub use self::error::{CodecError, TypedError};
+pub use self::table::Typed;

@@ -1,0 +1,173 @@
+//! The typed handle, and its reads and writes.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::codec::{Codec, MessagePack};
+use super::error::TypedError;
+use super::key;
+use super::scratch::Scratch;
+use crate::cache::Cache;
+
+/// One namespace of a cache, with keys of `Key` and values of `T`, from [`Cache::typed`].
+///
+/// Values are stored as bytes, so each read decodes a new one. Two keys are the same if they
+/// serialise the same: a `HashMap` or a `HashSet`, whose order varies, makes a poor key.
+///
+/// ```
+/// use serde::{Deserialize, Serialize};
+///
+/// #[derive(Serialize, Deserialize)]
+/// struct User {
+///     name: String,
+/// }
+///
+/// let users = ringbin::Cache::new(1 << 20)?.typed::<u64, User>("users");
+/// users.insert(&7, &User { name: "Ada".into() })?;
+/// assert_eq!(users.get(&7).unwrap().name, "Ada");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Typed<Key: ?Sized, T, C = MessagePack> {
+    pub(super) cache: Cache,
+    prefix: Arc<[u8]>,
+    pub(super) codec: C,
+    /// It holds neither, so it is `Send` and `Sync` whatever they are.
+    types: PhantomData<fn(&Key) -> T>,
+}
+
+impl Cache {
+    /// A typed view of the entries in `namespace`.
+    ///
+    /// Namespaces share the cache's memory, options and statistics, and never share a key. Their
+    /// keys start with the byte `0xff`, so they do not meet keys of text either.
+    ///
+    /// ```
+    /// # let cache = ringbin::Cache::new(1 << 20)?;
+    /// let (ages, towns) = (cache.typed::<str, u8>("age"), cache.typed::<str, String>("town"));
+    /// ages.insert("Ada", &36)?;
+    /// assert_eq!((ages.get("Ada"), towns.get("Ada")), (Some(36), None));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn typed<Key: Serialize + ?Sized, T: Serialize + DeserializeOwned>(
+        &self,
+        namespace: &str,
+    ) -> Typed<Key, T> {
+        Typed {
+            cache: self.clone(),
+            prefix: key::prefix(namespace).into(),
+            codec: MessagePack,
+            types: PhantomData,
+        }
+    }
+}
+
+impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
+    /// The same namespace, with values in another encoding: [`Postcard`](crate::Postcard), or your
+    /// own [`Codec`].
+    pub fn with_codec<D: Codec<T>>(self, codec: D) -> Typed<Key, T, D> {
+        Typed {
+            cache: self.cache,
+            prefix: self.prefix,
+            codec,
+            types: PhantomData,
+        }
+    }
+
+    /// The value of `key`. One that does not decode is a miss, and is counted in
+    /// [`undecodable`](crate::Stats::undecodable).
+    pub fn get(&self, key: &Key) -> Option<T> {
+        Scratch::with(|scratch| {
+            self.encode_key(key, &mut scratch.key).ok()?;
+            self.cache.get_into(&scratch.key, &mut scratch.value)?;
+            self.decode_hit(&scratch.value)
+        })
+    }
+
+    /// Stores `value` under `key`.
+    ///
+    /// # Errors
+    ///
+    /// If either cannot be encoded, or the entry is too large. Nothing changes.
+    pub fn insert(&self, key: &Key, value: &T) -> Result<(), TypedError> {
+        self.write(key, value, None)
+    }
+
+    /// Like [`insert`](Self::insert), for an entry that expires after `ttl`.
+    ///
+    /// # Errors
+    ///
+    /// As for `insert`.
+    pub fn insert_with_ttl(&self, key: &Key, value: &T, ttl: Duration) -> Result<(), TypedError> {
+        self.write(key, value, Some(ttl))
+    }
+
+    /// Removes `key`, and says whether it was present.
+    pub fn remove(&self, key: &Key) -> bool {
+        Scratch::with(|scratch| {
+            self.encode_key(key, &mut scratch.key).is_ok() && self.cache.remove(&scratch.key)
+        })
+    }
+
+    /// Removes this namespace's entries, and wins over its loads. It looks at every key in the cache.
+    pub fn clear(&self) {
+        self.cache.retain_under(&self.prefix, |_, _| false);
+    }
+
+    /// The cache that all the namespaces share.
+    pub fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    fn write(&self, key: &Key, value: &T, ttl: Option<Duration>) -> Result<(), TypedError> {
+        Scratch::with(|scratch| {
+            self.encode_key(key, &mut scratch.key)?;
+            (self.codec.encode(value, &mut scratch.value)).map_err(TypedError::Value)?;
+            Ok(match ttl {
+                Some(ttl) => self
+                    .cache
+                    .insert_with_ttl(&scratch.key, &scratch.value, ttl),
+                None => self.cache.insert(&scratch.key, &scratch.value),
+            }?)
+        })
+    }
+
+    #[inline]
+    pub(super) fn encode_key(&self, key: &Key, out: &mut Vec<u8>) -> Result<(), TypedError> {
+        out.extend_from_slice(&self.prefix);
+        key::encode(key, out).map_err(|cause| TypedError::Key(cause.into()))
+    }
+
+    /// Decodes what a read has counted as a hit, or else makes that a miss.
+    #[inline]
+    pub(super) fn decode_hit(&self, bytes: &[u8]) -> Option<T> {
+        let decoded = self.codec.decode(bytes);
+        decoded
+            .inspect_err(|_| self.cache.tally().undecodable.add())
+            .ok()
+    }
+}
+
+impl<Key: ?Sized, T, C: Clone> Clone for Typed<Key, T, C> {
+    fn clone(&self) -> Self {
+        Self {
+            cache: self.cache.clone(),
+            prefix: Arc::clone(&self.prefix),
+            codec: self.codec.clone(),
+            types: PhantomData,
+        }
+    }
+}
+
+impl<Key: ?Sized, T, C> fmt::Debug for Typed<Key, T, C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Typed")
+            .field("cache", &self.cache)
+            .field("prefix", &format_args!("{}", self.prefix.escape_ascii()))
+            .finish_non_exhaustive()
+    }
+}
