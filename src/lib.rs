@@ -78,4 +78,7 @@ mod manual {
     struct Sizing;
     #[doc = include_str!("../docs/snapshots.md")]
     struct Snapshots;
+    #[cfg(feature = "serde")]
+    #[doc = include_str!("../docs/typed.md")]
+    struct Typed;
 }

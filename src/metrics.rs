@@ -7,7 +7,8 @@ use crate::stats::Stats;
 
 impl Cache {
     /// Hands every figure of [`stats`](Self::stats), and the capacity, to the recorder of the
-    /// [`metrics`] crate, with `name` as the label `cache`.
+    /// [`metrics`] crate, with `name` as the label `cache`. The recorder must be for version 0.25
+    /// of that crate, or it will see nothing.
     ///
     /// Call it before a scrape, or on a timer. Reads and writes pay nothing for it. Counts become
     /// counters such as `ringbin_hits_total`. The gauges are `ringbin_entries`,
@@ -50,7 +51,7 @@ impl Cache {
             ("ringbin_rejections_total", rejections, "Entries too large, or not encodable."),
             ("ringbin_loads_total", loads, "Loaders run, whatever their outcome."),
             ("ringbin_load_failures_total", load_failures, "Loaders that failed or were dropped."),
-            ("ringbin_refreshes_total", refreshes, "Entries reloaded ahead of their deadline."),
+            ("ringbin_refreshes_total", refreshes, "Refreshes begun ahead of a deadline."),
             ("ringbin_undecodable_total", undecodable, "Typed reads whose value did not decode."),
             ("ringbin_relocated_bytes_total", relocated_bytes, "Bytes copied within the cache."),
             ("ringbin_entries", entries, "Entries held."),

@@ -31,7 +31,7 @@ pub struct Stats {
     pub expirations: u64,
     /// Entries refused as too large, and loaded values that could not be encoded.
     pub rejections: u64,
-    /// Loaders run by read-through calls, whatever their outcome.
+    /// Loaders run by read-through calls, whatever their outcome. A batch's counts once.
     pub loads: u64,
     /// Entries held now, counting expired ones until their space is reclaimed.
     pub entries: u64,
@@ -43,7 +43,7 @@ pub struct Stats {
     pub relocated_bytes: u64,
     /// Loaders that gave an error, panicked or were dropped.
     pub load_failures: u64,
-    /// Entries whose loader was run [ahead of their deadline](crate::Builder::refresh_ahead).
+    /// [Refreshes](crate::Builder::refresh_ahead) begun, whatever their outcome.
     pub refreshes: u64,
     /// Typed reads that found a value which did not decode. They are among the misses.
     pub undecodable: u64,

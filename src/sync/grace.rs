@@ -4,7 +4,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 /// Longer than a busy executor keeps a task waiting. It is real time, whatever the cache's clock.
-const GRACE: Duration = Duration::from_millis(100);
+const GRACE: Duration = Duration::from_millis(500);
 
 pub struct Grace(Instant);
 
@@ -19,6 +19,6 @@ impl Grace {
 
     /// Parks this thread for a part of a grace at most.
     pub fn nap() {
-        thread::park_timeout(GRACE / 10);
+        thread::park_timeout(GRACE / 50);
     }
 }

@@ -150,3 +150,17 @@ fn the_heap_and_the_segments_together_fit_the_capacity() {
         assert!(taken >= cache.capacity() - SEGMENTS * 128, "{taken}");
     }
 }
+
+#[cfg(feature = "serde")]
+#[test]
+fn typed_calls_allocate_nothing_of_their_own() {
+    let table = Cache::new(MIB).unwrap().typed::<str, [u64; 9]>("rows");
+    let calls = || {
+        table.insert("key", &[7; 9]).unwrap();
+        assert_eq!(table.get("key"), Some([7; 9]));
+        assert_eq!(table.get_or_load("key", || Err(())), Ok(Some([7; 9])));
+        assert!(table.remove("key"));
+    };
+    calls();
+    assert_eq!(allocations_in(calls), 0);
+}

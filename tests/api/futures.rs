@@ -15,6 +15,31 @@ fn loading<L: Into<Loaded> + Send, E: Send>(
     send(cache.get_or_load_async(key, load));
 }
 
+fn sharing<L: Into<Loaded>, E: Send + Sync + 'static>(
+    cache: &Cache,
+    load: impl Future<Output = Result<Option<L>, E>> + Send,
+    make: impl Future<Output = L> + Send,
+) {
+    send(cache.get_or_load_shared_async("key", load));
+    send(cache.get_or_insert_with_async("key", make));
+}
+
+fn batching<L: Into<Loaded>, E, F: Future<Output = Result<Vec<(String, L)>, E>> + Send>(
+    cache: &Cache,
+    keys: &[impl AsRef<[u8]> + Sync],
+    load: impl FnMut(Vec<ringbin::Bytes>) -> F + Send,
+) {
+    send(cache.get_or_load_many_async(keys, load));
+}
+
+#[cfg(feature = "serde")]
+fn typed<T: serde::Serialize + serde::de::DeserializeOwned + Send, E: Send + Sync + 'static>(
+    table: &ringbin::Typed<str, T>,
+    load: impl Future<Output = Result<Option<T>, E>> + Send,
+) {
+    send(table.get_or_load_async("key", load));
+}
+
 #[cfg(feature = "redis")]
 mod near_cache {
     use std::time::Duration;

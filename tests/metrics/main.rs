@@ -1,1 +1,134 @@
+//! What a recorder is handed.
 
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
+
+use metrics::atomics::AtomicU64;
+use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, Recorder, SharedString, Unit};
+use ringbin::Cache;
+
+#[derive(Default)]
+struct Registry {
+    /// By name, then by the label `cache`.
+    cells: Mutex<BTreeMap<(String, String), Arc<AtomicU64>>>,
+    /// The kind and the unit of each name.
+    described: Mutex<BTreeMap<String, (&'static str, Option<Unit>)>>,
+}
+
+impl Registry {
+    fn cell(&self, key: &Key) -> Arc<AtomicU64> {
+        let [label] = &key.labels().collect::<Vec<_>>()[..] else {
+            panic!("not one label")
+        };
+        assert_eq!(label.key(), "cache");
+        let key = (key.name().into(), label.value().into());
+        Arc::clone(self.cells.lock().unwrap().entry(key).or_default())
+    }
+
+    fn describe(&self, name: KeyName, kind: &'static str, unit: Option<Unit>, help: &str) {
+        assert!(!help.is_empty());
+        let mut described = self.described.lock().unwrap();
+        described.insert(name.as_str().into(), (kind, unit));
+    }
+
+    fn figures(&self, cache: &str) -> BTreeMap<String, u64> {
+        let (cells, described) = (self.cells.lock().unwrap(), self.described.lock().unwrap());
+        let cells = cells.iter().filter(|((_, label), _)| label == cache);
+        let read = |name: &String, bits| match described[name].0 {
+            "gauge" => f64::from_bits(bits) as u64,
+            _ => bits,
+        };
+        cells
+            .map(|((name, _), cell)| (name.clone(), read(name, cell.load(SeqCst))))
+            .collect()
+    }
+}
+
+impl Recorder for Registry {
+    fn describe_counter(&self, name: KeyName, unit: Option<Unit>, help: SharedString) {
+        self.describe(name, "counter", unit, &help);
+    }
+
+    fn describe_gauge(&self, name: KeyName, unit: Option<Unit>, help: SharedString) {
+        self.describe(name, "gauge", unit, &help);
+    }
+
+    fn describe_histogram(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
+
+    fn register_counter(&self, key: &Key, _: &Metadata) -> Counter {
+        Counter::from_arc(self.cell(key))
+    }
+
+    fn register_gauge(&self, key: &Key, _: &Metadata) -> Gauge {
+        Gauge::from_arc(self.cell(key))
+    }
+
+    fn register_histogram(&self, _: &Key, _: &Metadata) -> Histogram {
+        Histogram::noop()
+    }
+}
+
+/// The fields of `Stats`, from its `Debug` form, so that a new one is checked too.
+fn expected(cache: &Cache) -> BTreeMap<String, u64> {
+    let stats = format!(
+        "{:#?}\ncapacity_bytes: {},",
+        cache.stats(),
+        cache.capacity()
+    );
+    let fields = stats
+        .lines()
+        .filter_map(|line| line.trim().split_once(": "));
+    let figure = |(field, value): (&str, &str)| {
+        let is_gauge =
+            ["entries", "payload_bytes", "index_bytes", "capacity_bytes"].contains(&field);
+        let suffix = if is_gauge { "" } else { "_total" };
+        (
+            format!("ringbin_{field}{suffix}"),
+            value.trim_end_matches(',').parse().unwrap(),
+        )
+    };
+    fields.map(figure).collect()
+}
+
+#[test]
+fn every_figure_is_reported_under_its_caches_name_and_follows_the_cache() {
+    let registry = Registry::default();
+    let [busy, idle] = [1 << 20, 2 << 20].map(|capacity| Cache::new(capacity).unwrap());
+    for round in 1..=2 {
+        for n in 0..30_000_u32 {
+            let key = (n % 20_000).to_le_bytes();
+            let _ = busy.get_or_load(key, || {
+                if n % 7 == 0 {
+                    Err(())
+                } else {
+                    Ok(Some([0; 100]))
+                }
+            });
+            busy.get(key);
+        }
+        if round == 2 {
+            busy.clear();
+        }
+        metrics::with_local_recorder(&registry, || {
+            busy.report_metrics("busy");
+            idle.report_metrics("idle");
+        });
+        assert_eq!(registry.figures("busy"), expected(&busy));
+        assert_eq!(registry.figures("idle"), expected(&idle));
+    }
+    let described = registry.described.lock().unwrap();
+    assert_eq!(described.len(), 17);
+    assert_eq!(
+        described["ringbin_hits_total"],
+        ("counter", Some(Unit::Count))
+    );
+    assert_eq!(
+        described["ringbin_relocated_bytes_total"],
+        ("counter", Some(Unit::Bytes))
+    );
+    assert_eq!(
+        described["ringbin_capacity_bytes"],
+        ("gauge", Some(Unit::Bytes))
+    );
+}

@@ -43,9 +43,10 @@ pub fn panic_message(f: impl FnOnce()) -> String {
     text.unwrap_or_else(|| *payload.downcast().unwrap())
 }
 
-/// An async call for `KEY`, polled by hand so that a test decides the order of events.
-pub struct Call(pub Pin<Box<dyn Future<Output = Answer> + Send>>);
+/// An async call, polled by hand so that a test decides the order of events.
+pub struct Call<T = Answer>(pub Pin<Box<dyn Future<Output = T> + Send>>);
 
+/// Calls to `get_or_load_async` for `KEY`.
 impl Call {
     pub fn new(cache: &Cache, load: impl Future<Output = Answer> + Send + 'static) -> Self {
         let cache = cache.clone();
@@ -60,12 +61,24 @@ impl Call {
         assert!(call.poll().is_pending());
         call
     }
+}
 
-    pub fn poll_with(&mut self, waker: &Waker) -> Poll<Answer> {
+impl<T> Call<T> {
+    /// Any call, which has begun to lead or to wait.
+    pub fn begin<F>(cache: &Cache, call: impl FnOnce(Cache) -> F) -> Self
+    where
+        F: Future<Output = T> + Send + 'static,
+    {
+        let mut call = Self(Box::pin(call(cache.clone())));
+        assert!(call.poll().is_pending());
+        call
+    }
+
+    pub fn poll_with(&mut self, waker: &Waker) -> Poll<T> {
         self.0.as_mut().poll(&mut Context::from_waker(waker))
     }
 
-    pub fn poll(&mut self) -> Poll<Answer> {
+    pub fn poll(&mut self) -> Poll<T> {
         self.poll_with(Waker::noop())
     }
 }

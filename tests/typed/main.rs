@@ -1,1 +1,8 @@
+//! Keys and values of serde types.
 
+mod keys;
+mod loads;
+mod stored;
+mod support;
+mod user_code;
+mod values;

@@ -9,9 +9,10 @@ use std::thread;
 use bytes::Bytes;
 
 use super::loader::Loaded;
-use crate::cache::shared::{AnyError, Count, Flight, Key, Notifier, Outcome, Shared, Wakers};
+use crate::cache::shared::{
+    AnyError, Count, Flight, Key, Notifier, Outcome, Shared, Vacancy, Wakers,
+};
 use crate::store::Time;
-use crate::sync::Grace;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -149,14 +150,13 @@ impl<'a> Leader<'a> {
         }
         Self::resign(leaders, |flight| match &shared {
             Some(error) => flight.end(|| Outcome::Failed(Arc::clone(error))),
-            // No time has run out, so it is not worth waiting for any one future.
-            None => flight.vacate(None),
+            None => flight.vacate(Vacancy::Failed),
         });
     }
 
     /// The loader has panicked or been dropped.
     pub fn abandon(leaders: &mut [Self]) {
-        Self::resign(leaders, |flight| flight.vacate(Some(Grace::new())));
+        Self::resign(leaders, |flight| flight.vacate(Vacancy::Abandoned));
     }
 
     /// Ends a flight that is not worth leading, so that its waiters start again.

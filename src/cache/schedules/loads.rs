@@ -1,18 +1,20 @@
 //! The hand-over between leaders, waiters and writers.
 
+use std::collections::HashSet;
 use std::future::{pending, poll_fn};
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::task::Poll;
+use std::time::Duration;
 
 use bytes::Bytes;
-use shuttle::future::block_on;
+use shuttle::future::{block_on, yield_now};
 use shuttle::sync::atomic::AtomicU8;
 use shuttle::thread::JoinHandle;
 
-use super::explore::{explore, spawn};
-use crate::{Cache, Update};
+use super::explore::{explore, explore_with, spawn};
+use crate::{Builder, Cache, Update};
 
 const KEY: &str = "key";
 
@@ -67,10 +69,7 @@ fn a_failure_reaches_only_the_caller_that_ran_it() {
 fn a_dropped_leader_or_waiter_strands_nobody() {
     explore(|cache| {
         let others = callers(cache, || value(1));
-        block_on(async {
-            let mut call = pin!(cache.get_or_load_async(KEY, pending::<Answer>()));
-            poll_fn(|context| Poll::Ready(_ = call.as_mut().poll(context))).await;
-        });
+        cancel_after(1, cache.get_or_load_async(KEY, pending::<Answer>()));
         assert_answered(others, value(1));
         assert_eq!(cache.peek(KEY), value(1).unwrap());
     });
@@ -112,4 +111,96 @@ fn a_cancelled_leader_that_fails_leaves_its_successor_alone() {
         let failed = failing.join().unwrap().is_err();
         assert_eq!(cache.stats().loads, 1 + u64::from(failed));
     });
+}
+
+/// Polls a call so many times, and drops it.
+fn cancel_after(polls: usize, call: impl Future) {
+    let mut call = pin!(call);
+    for _ in 0..polls {
+        if block_on(poll_fn(|context| {
+            Poll::Ready(call.as_mut().poll(context).is_ready())
+        })) {
+            return;
+        }
+    }
+}
+
+fn echo(keys: Vec<Bytes>) -> Result<Vec<(Bytes, Bytes)>, ()> {
+    Ok(keys.into_iter().map(|key| (key.clone(), key)).collect())
+}
+
+fn assert_batch(cache: &Cache, keys: [&'static str; 2]) {
+    let expected = keys.map(|key| Some(key.into())).into();
+    assert_eq!(cache.get_or_load_many(&keys, echo), Ok(expected));
+}
+
+#[test]
+fn batches_that_cross_load_each_key_once_even_if_one_fails() {
+    explore(|cache| {
+        let crossing = spawn(cache, |cache| assert_batch(cache, ["b", "a"]));
+        let failing = spawn(cache, |cache| {
+            _ = cache.get_or_load_many(&["a", "b"], |_| Err::<[(&str, &str); 0], _>(()));
+        });
+        assert_batch(cache, ["a", "b"]);
+        crossing.join().unwrap();
+        failing.join().unwrap();
+        let stats = cache.stats();
+        assert_eq!((stats.inserts, stats.replacements), (2, 0));
+    });
+}
+
+#[test]
+fn a_shared_failure_reaches_those_who_waited_and_nobody_else() {
+    explore(|cache| {
+        let fail = |cache: &Cache| cache.get_or_load_shared(KEY, || Answer::Err(()));
+        let sharing = [spawn(cache, fail), spawn(cache, fail)];
+        assert_eq!(cache.get_or_load(KEY, || value(1)), value(1));
+        let answers = sharing.map(|caller| caller.join().unwrap());
+        let errors = answers.iter().filter_map(|answer| answer.as_ref().err());
+        let distinct: HashSet<_> = errors.map(Arc::as_ptr).collect();
+        assert_eq!(cache.stats().load_failures, distinct.len() as u64);
+        assert_eq!(cache.stats().loads, 1 + distinct.len() as u64);
+    });
+}
+
+#[test]
+fn a_call_that_is_dropped_at_any_await_strands_nobody() {
+    // Its own request takes two polls, as does the next after it has waited and taken over.
+    for polls in 1..=4 {
+        explore(move |cache| {
+            let slowly = async |keys| {
+                yield_now().await;
+                echo(keys)
+            };
+            let single = spawn(cache, move |cache| {
+                let load =
+                    async { Ok::<_, ()>(slowly(vec!["a".into()]).await?.pop().map(|it| it.1)) };
+                cancel_after(polls.min(2), cache.get_or_load_shared_async("a", load));
+            });
+            let patient = spawn(cache, |cache| assert_batch(cache, ["b", "a"]));
+            cancel_after(polls, cache.get_or_load_many_async(&["a", "b"], slowly));
+            single.join().unwrap();
+            patient.join().unwrap();
+        });
+    }
+}
+
+#[test]
+fn a_write_wins_over_a_refresh_and_there_is_one_refresh() {
+    const HOUR: Duration = Duration::from_secs(3_600);
+    let options = |builder: Builder| builder.clock(|| HOUR).refresh_ahead(HOUR);
+    let answers: [fn() -> Answer; 3] = [|| value(1), || Ok(None), || Err(())];
+    for answer in answers {
+        explore_with(options, move |cache| {
+            cache.insert(KEY, [0]).unwrap();
+            cache.set_ttl(KEY, Some(HOUR));
+            let others = callers(cache, answer);
+            cache.insert(KEY, [2]).unwrap();
+            others
+                .into_iter()
+                .for_each(|caller| _ = caller.join().unwrap());
+            assert_eq!(cache.peek(KEY), value(2).unwrap());
+            assert!(cache.stats().refreshes <= 1);
+        });
+    }
 }

@@ -67,13 +67,28 @@ struct State {
     given: u64,
     held: usize,
     /// The holders that have begun to wait. A batch holds many tickets and waits on one at a time.
-    sleepers: BTreeMap<Ticket, (Mode, Option<Waker>)>,
+    sleepers: BTreeMap<Ticket, Sleeper>,
+}
+
+struct Sleeper {
+    mode: Mode,
+    waker: Option<Waker>,
+    /// Runs from when it first left the lead to a later future, however late that look came.
+    grace: Option<Grace>,
+}
+
+/// Why a flight has no leader.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Vacancy {
+    /// Its loader panicked or was dropped, most likely by a timeout.
+    Abandoned,
+    /// Its loader gave an error. No time has run out, so nobody waits for a later future.
+    Failed,
 }
 
 enum Phase {
     Led,
-    /// While the grace lasts, earlier waiters leave the lead to a later future.
-    Vacant(Option<Grace>),
+    Vacant(Vacancy),
     Ended(Outcome),
 }
 
@@ -109,22 +124,34 @@ impl Flight {
 
     /// With a `sleeper`, the holder of `ticket` is woken when its step may have changed.
     pub fn step(&self, ticket: Ticket, sleeper: Option<(Mode, &Waker)>) -> Step {
-        // Declared first, so that they outlive the lock.
-        let mut sleeper = sleeper.map(|(mode, waker)| (mode, Some(waker.clone())));
-        let _replaced;
+        // Declared first, so that whichever waker it ends with outlives the lock.
+        let mut waker = sleeper.map(|(_, waker)| waker.clone());
         let state = &mut *self.state.lock();
         let last = state.sleepers.last_key_value();
-        let heir = last.and_then(|(&last, &(mode, _))| (last > ticket).then_some(mode));
+        let heir = last.and_then(|(&last, sleeper)| (last > ticket).then_some(sleeper.mode));
+        let grace = state.sleepers.get(&ticket).and_then(|it| it.grace.as_ref());
         let step = match (&state.phase, heir) {
             (Phase::Ended(outcome), _) => return Step::Take(outcome.clone()),
-            (Phase::Led, _) | (Phase::Vacant(_), Some(Mode::Blocking)) => Step::Sleep,
-            (Phase::Vacant(Some(grace)), Some(Mode::Async)) if grace.lasts() => Step::Watch,
+            (Phase::Led, _) | (_, Some(Mode::Blocking)) => Step::Sleep,
+            (Phase::Vacant(Vacancy::Abandoned), Some(_)) if grace.is_none_or(Grace::lasts) => {
+                Step::Watch
+            }
             (Phase::Vacant(_), _) => {
                 state.phase = Phase::Led;
                 return Step::Lead;
             }
         };
-        _replaced = (sleeper.take()).and_then(|sleeper| state.sleepers.insert(ticket, sleeper));
+        if let Some((mode, _)) = sleeper {
+            let sleeper = state.sleepers.entry(ticket).or_insert(Sleeper {
+                mode,
+                waker: None,
+                grace: None,
+            });
+            mem::swap(&mut sleeper.waker, &mut waker);
+            if let Step::Watch = step {
+                sleeper.grace.get_or_insert_with(Grace::new);
+            }
+        }
         step
     }
 
@@ -135,16 +162,17 @@ impl Flight {
         let mut state = self.state.lock();
         state.held -= 1;
         _own = state.sleepers.remove(&ticket);
+        let was_last = state.sleepers.range(ticket..).next().is_none();
         match state.phase {
-            Phase::Vacant(_) => (state.offer_lead(), state.held == 0),
+            Phase::Vacant(_) if was_last => (state.offer_lead(), state.held == 0),
             _ => (Wakers::default(), false),
         }
     }
 
     /// The leader gives up. With no waiters, that ends the flight.
-    pub fn vacate(&self, grace: Option<Grace>) -> Wakers {
+    pub fn vacate(&self, vacancy: Vacancy) -> Wakers {
         let mut state = self.state.lock();
-        state.phase = Phase::Vacant(grace);
+        state.phase = Phase::Vacant(vacancy);
         state.offer_lead()
     }
 
@@ -163,12 +191,13 @@ impl State {
         if self.held == 0 {
             self.phase = Phase::Ended(Outcome::Void);
         }
+        self.sleepers.values_mut().for_each(|it| it.grace = None);
         self.wakers()
     }
 
     fn wakers(&mut self) -> Wakers {
         let latest_first = self.sleepers.values_mut().rev();
-        Wakers(latest_first.filter_map(|(_, waker)| waker.take()).collect())
+        Wakers(latest_first.filter_map(|it| it.waker.take()).collect())
     }
 }
 

@@ -35,7 +35,7 @@ pub use self::class::Class;
 #[cfg(any(test, fuzzing))]
 pub use self::class::SegmentId;
 pub use self::clock::{Clock, Lifetimes};
-pub use self::flight::{AnyError, Flight, Mode, Outcome, Step, Ticket, Wakers};
+pub use self::flight::{AnyError, Flight, Mode, Outcome, Step, Ticket, Vacancy, Wakers};
 pub use self::listener::{Listener, Notifier};
 pub use self::plan::{Scale, Sizing};
 pub use self::shard::{Key, Shard, ShardState};
