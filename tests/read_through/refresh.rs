@@ -33,7 +33,9 @@ fn timed(builder: Builder) -> (Cache, impl Fn(u64)) {
 }
 
 fn ageing() -> impl Iterator<Item = (Cache, impl Fn(u64))> {
-    let caches = builders().map(|builder| timed(builder.time_to_live(ms(LIFE))));
+    // With no default lifetime, a call reads the clock only when it finds that it must.
+    let with_default = builders().map(|builder| builder.time_to_live(ms(LIFE)));
+    let caches = builders().chain(with_default).map(timed);
     caches.inspect(|(_, set_time)| set_time(DUE))
 }
 

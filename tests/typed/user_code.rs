@@ -9,8 +9,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::support::never;
 
+type Hook = Rc<dyn Fn(&str)>;
+
 thread_local! {
-    static HOOK: RefCell<Rc<dyn Fn(&str)>> = RefCell::new(Rc::new(|_| ()));
+    static HOOK: RefCell<Hook> = RefCell::new(Rc::new(|_| ()));
 }
 
 fn hook(event: &str) {

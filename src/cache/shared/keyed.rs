@@ -77,11 +77,12 @@ impl Shared {
         key: Key,
         cx: &mut Context,
     ) -> Result<bool, NeedsClock> {
-        home.flights.cancel(key.bytes);
         let removed = self.change(home, key, |segment| {
             Ok(segment.remove(key.hash, key.bytes, cx)?.then_some(()))
-        });
-        Ok(removed?.is_some())
+        })?;
+        // Last, so that a try that needs the clock has changed nothing.
+        home.flights.cancel(key.bytes);
+        Ok(removed.is_some())
     }
 
     #[inline(always)]
