@@ -3,7 +3,8 @@
 //! From the bottom up: [`stores`] puts each cache behind one trait, a [`rig`] drives one of them,
 //! a [`worker`] is a process that holds one rig, a [`race`] alternates among workers, and each of
 //! the [`sections`] turns its figures into part of the [`report`]. For keys and values of
-//! many lengths, [`calls`] takes the place of the stores and the rig.
+//! many lengths, [`calls`] takes the place of the stores and the rig, as [`typed`] does for
+//! structs.
 
 #![deny(unsafe_code)]
 
@@ -19,4 +20,5 @@ pub mod sections;
 pub mod settings;
 pub mod stores;
 pub mod traces;
+pub mod typed;
 pub mod worker;

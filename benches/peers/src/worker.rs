@@ -19,6 +19,7 @@ use crate::contender::{Contender, Shape};
 use crate::rig::{CHUNK, Rig, Round, Tail};
 use crate::stores::Workload;
 use crate::stores::expiring::Peer;
+use crate::typed;
 
 /// The hidden subcommand that runs [`serve`].
 pub const SUBCOMMAND: &str = "worker";
@@ -31,6 +32,9 @@ const ROUND: Duration = Duration::from_millis(60);
 /// A round also lasts this many keys, or a burst of stalls would end several rounds, one each,
 /// and decide the median.
 const ROUND_KEYS: u64 = 50_000;
+
+const UNOPENED: &str = "a call came before a cache was opened";
+const LINUX_ONLY: &str = "resident memory is measured on Linux only; choose other sections";
 
 #[derive(Debug, Serialize, Deserialize)]
 enum Request {
@@ -48,6 +52,8 @@ enum Request {
     Replay(Vec<u64>),
     OpenCalls(Side, Fill, usize),
     Call(Call, usize),
+    OpenTyped(typed::Side, usize),
+    Typed(typed::Call, usize),
     Count,
     Resident,
     Expiring(Peer, usize),
@@ -59,7 +65,7 @@ enum Request {
 
 /// The child's side: answers requests until its input closes.
 pub fn serve() -> Result<()> {
-    let (mut rig, mut bench) = (None, None);
+    let (mut rig, mut bench, mut structs) = (None, None, None);
     for line in io::stdin().lines() {
         let answer = match (serde_json::from_str(&line?)?, &rig) {
             (Request::Open(contender, shape), _) => {
@@ -74,10 +80,13 @@ pub fn serve() -> Result<()> {
                 json!(bench.insert(Bench::new(side, fill, keys)?).entries())
             }
             (Request::Call(call, threads), _) => {
-                let bench = bench
-                    .as_mut()
-                    .context("a call came before a cache was opened")?;
-                json!(bench.round(call, threads)?)
+                json!(bench.as_mut().context(UNOPENED)?.round(call, threads)?)
+            }
+            (Request::OpenTyped(side, entries), _) => {
+                json!(structs.insert(typed::Bench::new(side, entries)?).resident)
+            }
+            (Request::Typed(call, threads), _) => {
+                json!(structs.as_mut().context(UNOPENED)?.round(call, threads)?)
             }
             (request, None) => bail!("{request:?} came before a cache was opened"),
             (Request::Prepare(workload), Some(rig)) => {
@@ -108,7 +117,7 @@ pub fn serve() -> Result<()> {
         writeln!(io::stdout(), "{answer}")?;
     }
     // Freeing millions of entries one by one takes seconds; the exit does it at once.
-    std::mem::forget((rig, bench));
+    std::mem::forget((rig, bench, structs));
     Ok(())
 }
 
@@ -143,7 +152,7 @@ impl Worker {
             Peer::Segcache { .. } => Contender::Segcache,
         };
         let bytes: Option<f64> = Self::spawn(contender)?.ask(&Request::Expiring(peer, entries))?;
-        bytes.context("resident memory is measured on Linux only; choose other sections")
+        bytes.context(LINUX_ONLY)
     }
 
     /// Opens a [`Bench`] in place of a rig, and gives the number of entries that it holds.
@@ -158,6 +167,17 @@ impl Worker {
 
     pub fn call(&mut self, call: Call, threads: usize) -> Result<f64> {
         self.ask(&Request::Call(call, threads))
+    }
+
+    /// Opens a [`typed::Bench`] in place of a rig, and gives the resident bytes that it takes.
+    pub fn typed(side: typed::Side, entries: usize) -> Result<(Self, f64)> {
+        let mut worker = Self::spawn(side.contender())?;
+        let bytes: Option<f64> = worker.ask(&Request::OpenTyped(side, entries))?;
+        Ok((worker, bytes.context(LINUX_ONLY)?))
+    }
+
+    pub fn typed_call(&mut self, call: typed::Call, threads: usize) -> Result<f64> {
+        self.ask(&Request::Typed(call, threads))
     }
 
     pub fn prepare(&mut self, workload: Workload) -> Result<()> {
@@ -191,7 +211,7 @@ impl Worker {
 
     pub fn resident(&mut self) -> Result<f64> {
         let bytes: Option<f64> = self.ask(&Request::Resident)?;
-        bytes.context("resident memory is measured on Linux only; choose other sections")
+        bytes.context(LINUX_ONLY)
     }
 
     fn spawn(contender: Contender) -> Result<Self> {

@@ -15,7 +15,8 @@ use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
 use self::bare::Bare;
-use self::data::{Key, digest};
+use self::data::Key;
+pub use self::data::digest;
 use crate::common::keys::BATCH;
 use crate::common::threads::together;
 
@@ -28,10 +29,10 @@ const ROOMY: usize = 224;
 const FULL: usize = 176;
 
 /// Before inserts are timed, a cache has had this many times the entries that it holds.
-const TURNOVER: usize = 4;
+pub const TURNOVER: usize = 4;
 
 /// Keys for each thread in a round.
-const STREAM: usize = 1 << 18;
+pub const STREAM: usize = 1 << 18;
 const LARGE_STREAM: usize = 1 << 14;
 /// Reads of a few keys are quick, so they go over their stream this many times.
 const PASSES: u64 = 4;
@@ -51,6 +52,8 @@ pub struct Fill {
     /// Whether it is full, for inserts, or has room for every key, for reads.
     pub evicting: bool,
     pub large: bool,
+    /// Whether an insert is a `get_or_insert_with` that misses.
+    pub loading: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -84,6 +87,8 @@ enum Store {
     Ringbin(ringbin::Cache),
     Quick(Quick<Arc<[u8]>>),
     QuickTimed(Quick<(Arc<[u8]>, Instant)>),
+    /// Its `get_or_insert_with` takes a borrowed key only if it holds the `ToOwned` form.
+    QuickLoading(quick_cache::sync::Cache<Vec<u8>, Arc<[u8]>>),
     Bare(Bare),
 }
 
@@ -107,6 +112,9 @@ impl Bench {
         let store = match side {
             Side::Ringbin => Store::Ringbin(ringbin::Cache::new(bytes)?),
             Side::QuickCache if fill.ttl => Store::QuickTimed(Quick::new(room)),
+            Side::QuickCache if fill.loading => {
+                Store::QuickLoading(quick_cache::sync::Cache::new(room))
+            }
             Side::QuickCache => Store::Quick(Quick::new(room)),
             Side::Bare => Store::Bare(Bare::new(keys as u64)?),
         };
@@ -153,6 +161,7 @@ impl Bench {
             Store::Ringbin(cache) => cache.len(),
             Store::Quick(cache) => cache.len(),
             Store::QuickTimed(cache) => cache.len(),
+            Store::QuickLoading(cache) => cache.len(),
             Store::Bare(_) => self.digests.len(),
         }
     }
@@ -243,7 +252,7 @@ impl Bench {
             Some(times)
         });
         let Some(times) = times.into_iter().collect::<Option<Vec<_>>>() else {
-            bail!("an insert was refused; raise --entries");
+            bail!("an insert was refused or a load went wrong; raise --entries");
         };
         if !tail {
             return Ok(spent / count as f64);
@@ -259,7 +268,15 @@ impl Bench {
             Store::Ringbin(cache) if self.fill.ttl => {
                 return cache.insert_with_ttl(key, value, TTL).is_ok();
             }
+            Store::Ringbin(cache) if self.fill.loading => {
+                return cache.get_or_insert_with(key, || value) == value;
+            }
             Store::Ringbin(cache) => return cache.insert(key, value).is_ok(),
+            Store::QuickLoading(cache) => {
+                let Ok(loaded) =
+                    cache.get_or_insert_with(key, || Ok::<_, Infallible>(value.into()));
+                return *loaded == *value;
+            }
             Store::Quick(cache) => cache.insert(key.into(), value.into()),
             Store::QuickTimed(cache) => {
                 cache.insert(key.into(), (value.into(), Instant::now() + TTL))
@@ -288,6 +305,7 @@ impl Bench {
                 total
             }
             (Store::Quick(cache), _) => each(keys, |key| Some(take(&cache.get(key)?))),
+            (Store::QuickLoading(cache), _) => each(keys, |key| Some(take(&cache.get(key)?))),
             // A batch needs only one reading of the clock.
             (Store::QuickTimed(cache), Read::GetMany) => sum(keys.chunks(BATCH).map(|batch| {
                 let now = Instant::now();
@@ -315,12 +333,15 @@ fn each(keys: &[Key], read: impl Fn(&[u8]) -> Option<u64>) -> u64 {
 }
 
 #[inline]
-fn sum(numbers: impl IntoIterator<Item = u64>) -> u64 {
+pub fn sum(numbers: impl IntoIterator<Item = u64>) -> u64 {
     numbers.into_iter().fold(0, u64::wrapping_add)
 }
 
 /// Runs `job` on a thread for each stream. Gives the threads' mean nanoseconds, and their results.
-fn timed<S: Sync, T: Send>(streams: &[Vec<S>], job: impl Fn(&[S]) -> T + Sync) -> (f64, Vec<T>) {
+pub fn timed<S: Sync, T: Send>(
+    streams: &[Vec<S>],
+    job: impl Fn(&[S]) -> T + Sync,
+) -> (f64, Vec<T>) {
     let runs = together(streams.len(), |thread| {
         let start = Instant::now();
         let result = black_box(job(&streams[thread]));

@@ -19,6 +19,7 @@ const READS: Fill = Fill {
     ttl: false,
     evicting: false,
     large: false,
+    loading: false,
 };
 const TIMED_READS: Fill = Fill { ttl: true, ..READS };
 const INSERTS: Fill = Fill {
@@ -33,6 +34,10 @@ const LARGE_INSERTS: Fill = Fill {
     large: true,
     ..INSERTS
 };
+const LOADS: Fill = Fill {
+    loading: true,
+    ..INSERTS
+};
 
 /// The bare reader takes its turns in these calls' rounds.
 const WITH_BARE: [(Call, &str); 2] = [
@@ -40,7 +45,7 @@ const WITH_BARE: [(Call, &str); 2] = [
     (Call::Read(Get, Even), "bare reader, with a copy"),
 ];
 
-const ROWS: [(&str, Fill, Call); 14] = [
+const ROWS: [(&str, Fill, Call); 15] = [
     ("`view`", READS, Call::Read(View, Even)),
     ("`get`", READS, Call::Read(Get, Even)),
     ("`get_or_load`, a hit", READS, Call::Read(GetOrLoad, Even)),
@@ -59,13 +64,21 @@ const ROWS: [(&str, Fill, Call); 14] = [
     ("evicting insert, time to live", TIMED_INSERTS, Insert),
     ("evicting insert of 16 KiB", LARGE_INSERTS, Insert),
     ("insert, 99.9th percentile", INSERTS, InsertTail),
+    ("`get_or_insert_with`, a miss", LOADS, Insert),
 ];
 
 pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     let keys = settings.scaled(KEYS);
     progress.inc_length((ROWS.len() * settings.threads.len() * settings.rounds) as u64);
     let mut rows = vec![(Vec::new(), Vec::new()); ROWS.len()];
-    for fill in [READS, TIMED_READS, INSERTS, TIMED_INSERTS, LARGE_INSERTS] {
+    for fill in [
+        READS,
+        TIMED_READS,
+        INSERTS,
+        TIMED_INSERTS,
+        LARGE_INSERTS,
+        LOADS,
+    ] {
         progress.set_message("filling");
         let (ours, held) = Worker::calls(Side::Ringbin, fill, keys)?;
         let mut workers = vec![ours, Worker::calls(Side::QuickCache, fill, held)?.0];
@@ -77,30 +90,20 @@ pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
             progress.set_message(name);
             let entrants = 2 + usize::from(bare_name(fill, call).is_some());
             for &threads in &settings.threads {
-                let mut times = vec![Vec::new(); entrants];
-                let mut order: Vec<_> = (0..entrants).collect();
-                for _ in 0..settings.rounds {
-                    for &turn in &order {
-                        times[turn].push(workers[turn].call(call, threads)?);
-                    }
-                    // So that no cache always runs after the same one.
-                    order.reverse();
-                    progress.inc(1);
-                }
-                row.extend(cells(&times[0], &times[1]));
+                let turn = |worker: &mut Worker| worker.call(call, threads);
+                let times = alternate(&mut workers[..entrants], settings, progress, turn)?;
+                row.extend(cells(&times[0], [&times[0], &times[1]]));
                 bare.extend(
                     times
                         .get(2)
                         .into_iter()
-                        .flat_map(|bare| cells(bare, &times[1])),
+                        .flat_map(|bare| cells(bare, [bare, &times[1]])),
                 );
             }
         }
     }
 
-    let headings = (settings.threads.iter())
-        .flat_map(|&count| [format!("{}, ns", table::threads(count)), "lead".into()]);
-    let mut table = Table::new(&format!("{} keys", grouped(keys)), headings);
+    let mut table = Table::new(&format!("{} keys", grouped(keys)), headings(settings));
     for ((name, fill, call), (row, bare)) in ROWS.into_iter().zip(rows) {
         table.row(name, row);
         if let Some(name) = bare_name(fill, call) {
@@ -117,11 +120,37 @@ fn bare_name(fill: Fill, call: Call) -> Option<&'static str> {
     row.map(|row| row.1)
 }
 
-/// Our nanoseconds, and our lead round by round.
-fn cells(ours: &[f64], theirs: &[f64]) -> [Option<String>; 2] {
+/// Gives each worker a turn in every round, and returns each one's times.
+pub fn alternate(
+    workers: &mut [Worker],
+    settings: &Settings,
+    progress: &ProgressBar,
+    turn: impl Fn(&mut Worker) -> Result<f64>,
+) -> Result<Vec<Vec<f64>>> {
+    let mut times = vec![Vec::new(); workers.len()];
+    let mut order: Vec<_> = (0..workers.len()).collect();
+    for _ in 0..settings.rounds {
+        for &index in &order {
+            times[index].push(turn(&mut workers[index])?);
+        }
+        // So that no cache always runs after the same one.
+        order.reverse();
+        progress.inc(1);
+    }
+    Ok(times)
+}
+
+/// The headings of [`cells`], for each number of threads.
+pub fn headings(settings: &Settings) -> impl Iterator<Item = String> {
+    (settings.threads.iter())
+        .flat_map(|&count| [format!("{}, ns", table::threads(count)), "lead".into()])
+}
+
+/// The nanoseconds of `shown`, and our lead round by round.
+pub fn cells(shown: &[f64], [ours, theirs]: [&[f64]; 2]) -> [Option<String>; 2] {
     let leads = theirs.iter().zip(ours).map(|(theirs, ours)| theirs / ours);
     [
-        Spread::of(ours.iter().copied()).map(|time| format!("{:.1}", time.median)),
+        Spread::of(shown.iter().copied()).map(|time| format!("{:.1}", time.median)),
         Spread::of(leads).map(table::ratio),
     ]
 }

@@ -9,6 +9,7 @@ mod memory;
 mod policies;
 mod sizes;
 mod speed;
+mod typed;
 
 use anyhow::Result;
 use clap::ValueEnum;
@@ -21,6 +22,8 @@ use crate::settings::Settings;
 pub enum Section {
     /// The calls that programs write, beside quick_cache alone
     Calls,
+    /// Structs in `Typed`, beside an `Arc` of each in quick_cache and moka
+    Typed,
     /// Reads and writes a second, at a million entries
     Speed,
     /// The same at ten million
@@ -67,6 +70,7 @@ impl Section {
     pub fn run(self, settings: &Settings, progress: &ProgressBar) -> Result<Report> {
         match self {
             Self::Calls => calls::run(settings, progress),
+            Self::Typed => typed::run(settings, progress),
             Self::Speed => speed::standard(settings, progress),
             Self::Large => speed::large(settings, progress),
             Self::Cases => speed::cases(settings, progress),

@@ -1,8 +1,8 @@
 //! Every cache behind one trait.
 
 pub mod expiring;
-mod ours;
-mod theirs;
+pub mod ours;
+pub mod theirs;
 pub mod weighted;
 
 use std::hint::black_box;
@@ -108,8 +108,8 @@ fn read(store: &(impl Store + ?Sized), key: &Key, out: &mut Vec<u8>) -> bool {
 pub fn open(contender: Contender, shape: Shape) -> Result<Box<dyn Store>> {
     Ok(match contender {
         Contender::Ringbin(policy) => Box::new(ours::Ringbin::new(policy, shape)?),
-        Contender::QuickCache => Box::new(theirs::quick_cache::<Box<[u8]>>(shape)),
-        Contender::QuickCacheInline => Box::new(theirs::quick_cache::<Key>(shape)),
+        Contender::QuickCache => Box::new(theirs::quick_cache::<Box<[u8]>, _>(shape)),
+        Contender::QuickCacheInline => Box::new(theirs::quick_cache::<Key, _>(shape)),
         Contender::Moka => Box::new(theirs::moka(shape)),
         Contender::Foyer | Contender::FoyerLru => Box::new(theirs::foyer(contender, shape)),
         Contender::TinyUfo => Box::new(theirs::tiny_ufo(shape)),

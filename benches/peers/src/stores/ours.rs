@@ -14,7 +14,7 @@ use crate::common::phases;
 use crate::contender::{Fit, Shape};
 
 pub struct Ringbin {
-    cache: Cache,
+    pub cache: Cache,
     /// The clock under [`Fit::Exact`]: a trace has no times, so a request takes a millisecond.
     millis: Arc<AtomicU64>,
 }

@@ -30,7 +30,7 @@ fn copy_out(value: Option<&[u8]>, out: &mut Vec<u8>) -> bool {
     value.map(|value| out.extend_from_slice(value)).is_some()
 }
 
-pub fn quick_cache<K: Hash + Eq>(shape: Shape) -> quick_cache::sync::Cache<K, Shared> {
+pub fn quick_cache<K: Hash + Eq, V: Clone>(shape: Shape) -> quick_cache::sync::Cache<K, V> {
     quick_cache::sync::Cache::new(shape.room())
 }
 
@@ -47,9 +47,13 @@ where
     }
 }
 
-type Moka = moka::sync::Cache<Owned, Shared, RandomState>;
+pub type Moka<K = Owned, V = Shared> = moka::sync::Cache<K, V, RandomState>;
 
-pub fn moka(shape: Shape) -> Moka {
+pub fn moka<K, V>(shape: Shape) -> Moka<K, V>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
     moka::sync::Cache::builder()
         .max_capacity(shape.room() as u64)
         .initial_capacity(shape.room())
