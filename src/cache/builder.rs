@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::handle::Cache;
-use super::shared::{Lifetimes, Listener, Options, Scale, Shared, Sizing};
+use super::shared::{Lifetimes, Listener, Options, Scale, Shared, Sizing, Window};
 use crate::error::BuildError;
 use crate::policy::Policy;
 use crate::segment::RemovalCause;
@@ -71,7 +71,7 @@ impl Builder {
                 scale: Scale::real(),
             },
             lifetimes: Lifetimes::default(),
-            refresh_ahead: None,
+            refresh: None,
             hasher: Hasher::new(RandomState::new().hash_one(capacity)),
             clock: None,
             listener: None,
@@ -230,7 +230,8 @@ impl Builder {
     ///   `window` later at the earliest.
     /// - `Ok(None)` removes the entry, as does a value that cannot be stored. A write wins.
     /// - A [time to idle](Self::time_to_idle) causes no refresh. Nor does a deadline that was
-    ///   within `window` when its value was written, so keep `window` well under your lifetimes.
+    ///   within `window` when its value was written, which costs the entry up to 11 bytes. So
+    ///   keep `window` well under your lifetimes.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -241,7 +242,7 @@ impl Builder {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn refresh_ahead(mut self, window: Duration) -> Self {
-        self.0.refresh_ahead = Some(window);
+        self.0.refresh = Some(Window(window));
         self
     }
 
@@ -342,7 +343,7 @@ impl fmt::Debug for Builder {
             .field("policy", &self.0.policy)
             .field("sizing", &self.0.sizing)
             .field("lifetimes", &self.0.lifetimes)
-            .field("refresh_ahead", &self.0.refresh_ahead)
+            .field("refresh_ahead", &self.0.refresh)
             .finish_non_exhaustive()
     }
 }

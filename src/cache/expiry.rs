@@ -70,18 +70,18 @@ impl Cache {
         let key = shared.key(key.as_ref());
         let reading = shared.reading_for(ttl);
         shared.write(shared.shard(key), reading, |state, cx| {
-            // To expire a key at once is to remove it.
-            if ttl == Some(Duration::ZERO) {
-                state.flights.cancel(key.bytes);
-            }
             let found = shared.change(state, key, |segment| {
                 let found = segment
                     .find(key.hash, key.bytes, cx.now)?
                     .map(|(place, _)| place);
                 let deadline = cx.now.after_any(ttl);
                 Ok(found.map(|place| segment.set_deadline(key.hash, place, deadline, cx)))
-            });
-            Ok(found?.is_some())
+            })?;
+            // It wins over a refresh. And to expire a key at once is to remove it, present or not.
+            if found.is_some() || ttl == Some(Duration::ZERO) {
+                state.flights.cancel(key.bytes);
+            }
+            Ok(found.is_some())
         })
     }
 }

@@ -38,6 +38,7 @@ impl Cache {
                     let new = NewRecord {
                         expiry,
                         is_far,
+                        is_brief: false,
                         ..new
                     };
                     Ok(shared.restore(state, key, &new, cx))
@@ -82,6 +83,7 @@ mod tests {
                     value: &bytes[..random.usize(..longest)],
                     expiry: Expiry::NEVER,
                     is_far: false,
+                    is_brief: false,
                 });
                 let (before, mut outcomes) = (cache.stats(), Vec::new());
                 cache.restore_many(records, |outcome| outcomes.push(outcome));

@@ -6,7 +6,7 @@ use super::handle::Cache;
 use super::shared::{Class, Notifier, Shard, ShardState, Shared};
 use crate::error::BuildError;
 use crate::segment::Context;
-use crate::store::Record;
+use crate::store::{Record, Time};
 
 impl Cache {
     /// Removes each entry for which `f(key, value)` is false, and reclaims the expired ones.
@@ -53,6 +53,7 @@ impl Cache {
         shared.sweep(shared.all_shards(), |state, cx| {
             if state.id.class == Class::Small {
                 state.flights.cancel_under(b"");
+                state.pauses.prune(Time::NEVER);
                 shared.retain_away(state, cx, |_| false);
                 state.segment.clear(cx);
             } else if state.segment.is_empty() {

@@ -11,7 +11,7 @@ use super::iter::Entry;
 use super::shared::{Key, Notifier, ShardState, Shared};
 use crate::error::InsertError;
 use crate::segment::{Context, NeedsClock};
-use crate::store::Expiry;
+use crate::store::{NewRecord, Time};
 
 /// Entries that `insert_many` has in flight. Each loads more lines than a read does.
 const BATCH: usize = 16;
@@ -196,7 +196,7 @@ impl Cache {
             let f = f.take().expect("one try, which has the time");
             let old = shared.find(state, key, cx.now, |old| {
                 update = shared.id().locked(|| f(old.map(|record| record.value)));
-                old.map(|record| record.expiry())
+                old.map(|record| (record.expiry().deadline, record.is_brief()))
             })?;
             shared.apply(state, key, old, &update, cx)
         });
@@ -231,12 +231,13 @@ impl Shared {
         Ok(())
     }
 
-    /// Carries out `update` on an entry that has the `old` expiry, or is absent.
+    /// Carries out `update` on an entry that is absent, or whose `old` life has this deadline and
+    /// is brief or not.
     fn apply(
         &self,
         state: &mut ShardState,
         key: Key,
-        old: Option<Expiry>,
+        old: Option<(Time, bool)>,
         update: &Update,
         cx: &mut Context,
     ) -> Result<Result<(), InsertError>, NeedsClock> {
@@ -245,8 +246,12 @@ impl Shared {
             Update::Remove => self.remove(state, key, cx).map(|_| Ok(())),
             Update::Set(value) => {
                 let mut expiry = self.lifetimes.expiry(cx.now, None);
-                expiry.deadline = old.unwrap_or(expiry).deadline;
-                self.insert(state, key, value, expiry, cx)
+                let Some((deadline, is_brief)) = old else {
+                    return self.insert(state, key, value, expiry, cx);
+                };
+                expiry.deadline = deadline;
+                let new = NewRecord::new(key.bytes, value, expiry, cx.now);
+                self.insert_record(state, key, &NewRecord { is_brief, ..new }, cx)
             }
             Update::SetWithTtl(value, ttl) => {
                 let expiry = self.lifetimes.expiry(cx.now, Some(*ttl));

@@ -55,6 +55,7 @@ impl Held {
             value,
             expiry,
             is_far,
+            is_brief: false,
         }
         .len()
     }
@@ -288,6 +289,7 @@ impl Reference {
             segment,
             deadline,
             is_far: deadline.is_some_and(|due| due > self.now + FAR),
+            is_brief: false,
             idle: self.after(self.setup.to_idle),
             rank: self.next_rank(key),
         };

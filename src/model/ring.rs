@@ -8,7 +8,7 @@ use crate::store::{Base, Expiry, NewRecord, Offset, Ring, Time};
 
 /// The lengths that a record with a two-byte header can have.
 const SHORTEST: usize = 2;
-const LONGEST: usize = SHORTEST + 60 + 255;
+const LONGEST: usize = SHORTEST + 59 + 255;
 
 /// What the bytes around the ring hold, and must go on holding.
 const FENCE: u8 = 0xa5;

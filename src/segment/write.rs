@@ -258,7 +258,9 @@ impl Segment {
             deadline,
             ..self.store.record(place.at).expiry()
         };
-        if self.store.set_expiry(place, expiry, cx.now) {
+        // Written again, it loses that mark.
+        let is_brief = self.store.record(place.at).is_brief();
+        if !is_brief && self.store.set_expiry(place, expiry, cx.now) {
             return;
         }
 
@@ -271,6 +273,7 @@ impl Segment {
             value,
             expiry,
             is_far,
+            is_brief: false,
         };
         if !self.make_slack_beside(place.slot, new.len().saturating_sub(old_len), cx) {
             return self.rewrite(hash, place, &new, cx);

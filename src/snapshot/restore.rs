@@ -111,6 +111,7 @@ fn restore(cache: &Cache, path: &Path) -> Result<Restored, SnapshotError> {
                         value: entry.value,
                         expiry: expiry(entry.expiry),
                         is_far: true,
+                        is_brief: false,
                     })
                 });
                 cache.restore_many(records, |outcome| restored.count(outcome));

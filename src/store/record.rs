@@ -3,16 +3,18 @@
 //! ```text
 //! record:  │ header │ deadline? │ idle deadline? │ key │ value │
 //!
-//! header:  kind:2 key length:6 │ value length:8                     key ≤ 60, value ≤ 255
+//! header:  kind:2 key length:6 │ value length:8                     key ≤ 59, value ≤ 255
 //!          kind:2 MEDIUM:6     │ key length:8  │ value length:16
 //!          kind:2 FAR:6        │ key length:8  │ value length:16
 //!          kind:2 LONG:6       │ key length:32 │ value length:32
+//!          kind:2 BRIEF:6      │ key length:32 │ value length:32
 //!
 //! dead:    kind:2 length:6                                          1 to 62 bytes in all
 //!          kind:2 LONG:6       │ length:32
 //! ```
 //!
-//! A deadline is a four-byte [`Stamp`], or after a `FAR` or `LONG` header a time in eight bytes.
+//! A deadline is a four-byte [`Stamp`], or after a `FAR`, `LONG` or `BRIEF` header a time in eight
+//! bytes.
 //!
 //! A dead record is overwritten by a tombstone: a header that tells the ring how far to skip.
 
@@ -26,6 +28,7 @@ const CODE_MASK: u8 = (1 << KIND_SHIFT) - 1;
 const TOMBSTONE: u8 = 3;
 
 /// Codes that stand in the place of a short length, each for a wider header.
+const BRIEF: u8 = CODE_MASK - 3;
 const FAR: u8 = CODE_MASK - 2;
 const MEDIUM: u8 = CODE_MASK - 1;
 const LONG: u8 = CODE_MASK;
@@ -56,8 +59,8 @@ impl<'a> Record<'a> {
     pub fn read(bytes: &'a [u8]) -> Self {
         debug_assert!(tombstone_len(bytes).is_none());
         let (header, key_len, value_len, width) = match bytes[0] & CODE_MASK {
-            short @ ..FAR => (SHORT_HEADER, short.into(), bytes[1].into(), STAMP),
-            LONG => (LONG_HEADER, read_len(bytes, 1), read_len(bytes, 5), TIME),
+            short @ ..BRIEF => (SHORT_HEADER, short.into(), bytes[1].into(), STAMP),
+            LONG | BRIEF => (LONG_HEADER, read_len(bytes, 1), read_len(bytes, 5), TIME),
             code => {
                 let value_len = u16::from_le_bytes(array(bytes, 2)).into();
                 (MEDIUM_HEADER, bytes[1].into(), value_len, time_width(code))
@@ -117,6 +120,12 @@ impl<'a> Record<'a> {
         !self.times.is_empty()
     }
 
+    /// See [`NewRecord::is_brief`].
+    #[inline]
+    pub fn is_brief(&self) -> bool {
+        self.bytes[0] & CODE_MASK == BRIEF
+    }
+
     /// Whether it has room for times that are out of a stamp's reach.
     #[inline]
     pub fn takes_far_times(&self) -> bool {
@@ -157,6 +166,9 @@ pub struct NewRecord<'a> {
     pub expiry: Expiry,
     /// Whether its times may be out of a stamp's reach, now or once a hit has put one off.
     pub is_far: bool,
+    /// Whether its whole life is too short for it to be refreshed ahead. A record does not say when
+    /// it was written, so this is how a hit knows.
+    pub is_brief: bool,
 }
 
 impl<'a> NewRecord<'a> {
@@ -169,6 +181,7 @@ impl<'a> NewRecord<'a> {
             value,
             expiry,
             is_far,
+            is_brief: false,
         }
     }
 
@@ -180,7 +193,12 @@ impl<'a> NewRecord<'a> {
         };
         let new = Self::new(record.key, record.value, expiry, now);
         let is_far = new.is_far || (expiry.idle != Time::NEVER && record.takes_far_times());
-        Self { is_far, ..new }
+        let is_brief = record.is_brief() && deadline == record.expiry().deadline;
+        Self {
+            is_far,
+            is_brief,
+            ..new
+        }
     }
 
     #[inline]
@@ -203,8 +221,9 @@ impl<'a> NewRecord<'a> {
     /// The code of its header, and the header's length.
     #[inline]
     fn header(&self) -> (u8, usize) {
-        const SHORT_KEY: usize = FAR as usize - 1;
+        const SHORT_KEY: usize = BRIEF as usize - 1;
         match (self.key.len(), self.value.len(), self.is_far) {
+            _ if self.is_brief => (BRIEF, LONG_HEADER),
             (len @ ..=SHORT_KEY, ..=0xff, false) => (len as u8, SHORT_HEADER),
             (..=0xff, ..=0xffff, false) => (MEDIUM, MEDIUM_HEADER),
             (..=0xff, ..=0xffff, true) => (FAR, MEDIUM_HEADER),
@@ -298,7 +317,7 @@ fn time_count(expiry: Expiry) -> usize {
 
 #[inline]
 fn time_width(code: u8) -> usize {
-    if code == FAR || code == LONG {
+    if matches!(code, BRIEF | FAR | LONG) {
         TIME
     } else {
         STAMP
@@ -359,7 +378,7 @@ mod tests {
             (never, soon),
             (late, soon),
         ];
-        for key_len in [0, 1, 60, 61, 62, 255, 256, 70_000] {
+        for key_len in [0, 1, 59, 60, 61, 62, 255, 256, 70_000] {
             for value_len in [0, 255, 256, 65_535, 65_536] {
                 for (deadline, idle) in times {
                     let (key, value) = (&vec![1; key_len][..], &vec![2; value_len][..]);
@@ -380,8 +399,8 @@ mod tests {
     #[test]
     fn an_entry_without_a_deadline_pays_for_the_shortest_header_that_holds_its_lengths() {
         let cases = [
-            (60, 255, 2),
-            (61, 0, 4),
+            (59, 255, 2),
+            (60, 0, 4),
             (0, 256, 4),
             (255, 65_535, 4),
             (256, 0, 9),
@@ -392,6 +411,7 @@ mod tests {
                 value: &vec![0; value_len],
                 expiry: Expiry::NEVER,
                 is_far: false,
+                is_brief: false,
             };
             assert_eq!(new.len(), new.payload() + header);
         }

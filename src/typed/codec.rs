@@ -4,6 +4,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::error::CodecError;
+use super::tagged::{self, Sink, Tag};
 
 /// A way to turn values of `T` into bytes and back, for [`Typed::with_codec`](crate::Typed::with_codec).
 ///
@@ -49,7 +50,9 @@ pub trait Codec<T> {
 /// The default codec: MessagePack, with the names of fields and variants.
 ///
 /// It takes every serde type, and a value stored before its fields were reordered, added or removed
-/// decodes rightly or not at all. As in JSON, `Some(None)` and `Some(())` come back as `None`.
+/// decodes rightly or not at all. The format has one null, so a value that holds a `Some(None)` or a
+/// `Some(())` is refused if that would come back as `None`. An untagged enum comes back as its first
+/// variant that fits, as always.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct MessagePack;
 
@@ -57,13 +60,48 @@ pub struct MessagePack;
 // untagged enum.
 impl<T: Serialize + DeserializeOwned> Codec<T> for MessagePack {
     fn encode(&self, value: &T, out: &mut Vec<u8>) -> Result<(), CodecError> {
-        let encoder = rmp_serde::Serializer::new(out).with_struct_map();
-        Ok(value.serialize(&mut encoder.with_human_readable())?)
+        let encoder = rmp_serde::Serializer::new(&mut *out).with_struct_map();
+        value.serialize(&mut encoder.with_human_readable())?;
+        let nulls = if out.contains(&NIL) {
+            WrappedNulls::of(value)?
+        } else {
+            0
+        };
+        if nulls > 0 && nulls != WrappedNulls::of::<T>(&self.decode(out)?)? {
+            return Err("a Some that holds a null would come back as None; use an enum".into());
+        }
+        Ok(())
     }
 
     fn decode(&self, bytes: &[u8]) -> Result<T, CodecError> {
         let decoder = rmp_serde::Deserializer::from_read_ref(bytes);
         Ok(T::deserialize(&mut decoder.with_human_readable())?)
+    }
+}
+
+/// MessagePack's `None`, and its `()`.
+const NIL: u8 = 0xc0;
+
+/// Counts each `Some` that holds nothing but a `None` or a `()`.
+struct WrappedNulls {
+    last: Tag,
+    count: usize,
+}
+
+impl WrappedNulls {
+    fn of<T: Serialize>(value: &T) -> Result<usize, CodecError> {
+        let (last, count) = (Tag::End, 0);
+        let mut nulls = Self { last, count };
+        tagged::encode(value, &mut nulls)?;
+        Ok(nulls.count)
+    }
+}
+
+impl Sink for WrappedNulls {
+    #[inline]
+    fn put_tag(&mut self, tag: Tag) {
+        self.count += usize::from(self.last == Tag::Some && matches!(tag, Tag::None | Tag::Unit));
+        self.last = tag;
     }
 }
 

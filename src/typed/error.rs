@@ -36,8 +36,7 @@ impl fmt::Display for TypedError {
             ),
             Self::Value(cause) => write!(
                 f,
-                "the value could not be encoded ({cause}); mend its Serialize, or use a codec that \
-                 takes its type, as MessagePack does"
+                "the value could not be encoded ({cause}); change its type, or use another codec"
             ),
             Self::Insert(cause) => cause.fmt(f),
         }

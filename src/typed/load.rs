@@ -63,7 +63,7 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
     ) -> Result<Option<T>, Arc<E>> {
         match self.cached(key) {
             Ok(value) => Ok(Some(value)),
-            Err(miss) => self.load(miss, Mode::Async, load).await,
+            Err(miss) => self.load(miss, Mode::Async, pin!(load)).await,
         }
     }
 

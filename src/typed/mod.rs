@@ -8,6 +8,7 @@ mod key;
 mod load;
 mod scratch;
 mod table;
+mod tagged;
 
 pub use self::codec::{Codec, MessagePack, Postcard};
 pub use self::error::{CodecError, TypedError};

@@ -10,8 +10,8 @@ use serde::de::DeserializeOwned;
 
 use super::codec::{Codec, MessagePack};
 use super::error::TypedError;
-use super::key;
 use super::scratch::Scratch;
+use super::{key, tagged};
 use crate::cache::Cache;
 
 /// One namespace of a cache, with keys of `Key` and values of `T`, from [`Cache::typed`].
@@ -139,7 +139,7 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
     #[inline]
     pub(super) fn encode_key(&self, key: &Key, out: &mut Vec<u8>) -> Result<(), TypedError> {
         out.extend_from_slice(&self.prefix);
-        key::encode(key, out).map_err(|cause| TypedError::Key(cause.into()))
+        tagged::encode(key, out).map_err(|cause| TypedError::Key(cause.into()))
     }
 
     /// Decodes what a read has counted as a hit, or else makes that a miss.

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::task::Poll;
 use std::time::Duration;
 
-use ringbin::{Builder, Bytes, Cache, Loaded};
+use ringbin::{Builder, Bytes, Cache, Loaded, Update};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
@@ -238,7 +238,7 @@ fn idle_deadlines_and_entries_that_never_expire_cause_no_refresh() {
 
 #[test]
 fn an_entry_that_lives_no_longer_than_the_window_is_not_refreshed() {
-    for (cache, set_time) in builders().map(|builder| timed(builder.hash_seed(1))) {
+    for (cache, set_time) in builders().map(timed) {
         set_time(LIFE - 100);
         let brief = |life| move || Ok(Some(Loaded::with_ttl("brief", ms(life))));
         cache.insert_with_ttl("written", "brief", ms(1)).unwrap();
@@ -261,4 +261,51 @@ fn any_window_will_do() {
             assert_eq!(cache.get_or_load(KEY, unused), found("value"));
         }
     }
+}
+
+#[test]
+fn each_entry_goes_by_its_own_life_however_many_are_short() {
+    let (cache, set_time) = timed(Cache::builder(4 << 20));
+    let keys = || (0..20_000_u32).map(u32::to_le_bytes);
+    set_time(DUE);
+    keys().for_each(|key| cache.insert_with_ttl(key, "brief", ms(WINDOW)).unwrap());
+    // Neither makes a life longer or shorter.
+    let [first, second] = [0, 1].map(u32::to_le_bytes);
+    for key in [KEY.as_bytes(), &first] {
+        cache.update(key, |_| Update::Set("brief".into())).unwrap();
+    }
+    assert!(keys().all(|key| cache.get_or_load(key, unused) == found("brief")));
+    assert_eq!(cache.get_or_load(KEY, || found("new")), found("new"));
+
+    cache.set_ttl(second, Some(ms(LIFE)));
+    set_time(DUE + DUE);
+    assert_eq!(cache.get_or_load(second, || found("new")), found("new"));
+}
+
+#[test]
+fn a_new_deadline_wins_over_a_refresh() {
+    for (cache, _) in ageing() {
+        let finish = blocked_load(&cache);
+        cache.set_ttl(KEY, Some(ms(5)));
+        finish(found("new"));
+        assert_eq!(cache.ttl(KEY), Some(Some(ms(5))));
+    }
+}
+
+#[test]
+fn every_key_of_a_large_batch_rests_from_when_it_panicked() {
+    let (cache, set_time) = timed(Cache::builder(1 << 20).segments(1));
+    let keys: Vec<_> = (0..1_000_u32).map(u32::to_le_bytes).collect();
+    keys.iter()
+        .for_each(|key| cache.insert_with_ttl(key, "old", ms(LIFE)).unwrap());
+    set_time(DUE);
+    let load = |_| -> Result<[(&str, &str); 0], ()> {
+        set_time(DUE + WINDOW / 2);
+        panic!("loader")
+    };
+    panic_message(|| _ = cache.get_or_load_many(&keys, load));
+    assert!(
+        keys.iter()
+            .all(|key| cache.get_or_load(key, unused) == found("old"))
+    );
 }

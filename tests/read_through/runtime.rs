@@ -105,3 +105,20 @@ async fn on_tokio_no_read_is_older_than_a_finished_write_whoever_is_cancelled() 
         assert!(cache.stats().loads > 0);
     }
 }
+
+#[test]
+fn a_call_holds_a_large_loader_twice_at_most() {
+    const LEN: usize = 10_000;
+    let cache = Cache::new(1 << 20).unwrap();
+    let make = || {
+        let buffer = [0; LEN];
+        async move { buffer.to_vec() }
+    };
+    let load = || std::future::ready(Ok::<_, ()>(Some([0; LEN])));
+    let sizes = [
+        size_of_val(&cache.get_or_load_async(KEY, load())),
+        size_of_val(&cache.get_or_load_shared_async(KEY, load())),
+        size_of_val(&cache.get_or_insert_with_async(KEY, make())),
+    ];
+    assert!(sizes.iter().all(|&size| size < LEN * 5 / 2), "{sizes:?}");
+}

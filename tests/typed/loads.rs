@@ -111,3 +111,13 @@ async fn typed_entries_are_refreshed() {
     );
     assert_eq!(table.get(&1), Some(2));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_waiter_that_takes_over_also_removes_a_value_that_does_not_decode() {
+    let cache = cache();
+    cache.typed::<u8, ()>("").insert(&1, &()).unwrap();
+    let table = cache.typed::<u8, u32>("");
+    let call = || table.get_or_load_async(&1, slowly(Ok(None)));
+    let (dropped, answer) = tokio::join!(tokio::time::timeout(SECOND / 2, call()), call());
+    assert!(dropped.is_err() && answer == Ok(None) && cache.is_empty());
+}

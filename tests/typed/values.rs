@@ -157,3 +157,16 @@ fn the_handle_is_shared_whatever_its_types_and_the_statistics_serialise() {
     cache.get("absent");
     assert_eq!(serde_json::to_value(cache.stats()).unwrap()["misses"], 1);
 }
+
+#[test]
+fn a_value_that_would_come_back_as_another_is_refused() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Marker;
+
+    let table = cache().typed::<(), Vec<Option<Option<u8>>>>("");
+    let error = table.insert(&(), &vec![None, Some(None)]).unwrap_err();
+    assert!(error.to_string().contains("come back as None"), "{error}");
+    assert!(cache().typed("").insert(&(), &Some(())).is_err());
+    assert_survives(vec![None, Some(Some(0xc0_u8))]);
+    assert_survives((Some(Marker), None::<u8>));
+}

@@ -1,4 +1,6 @@
 //! The loading calls for one key.
+//!
+//! The user's future is pinned at once. Each layer that took it by value would hold a copy.
 
 use std::convert::Infallible;
 use std::pin::pin;
@@ -92,6 +94,7 @@ impl Cache {
         match self.cached(key) {
             Ok(value) => Ok(Some(value)),
             Err(found) => {
+                let load = pin!(load);
                 let load = async { load.await.map_err(Own) };
                 let loaded = self.load_bytes(key, found, Mode::Async, load).await;
                 loaded.map_err(|Own(error)| error)
@@ -152,6 +155,7 @@ impl Cache {
         match self.cached(key) {
             Ok(value) => Ok(Some(value)),
             Err(found) => {
+                let load = pin!(load);
                 let load = async { load.await.map_err(Arc::new) };
                 self.load_bytes(key, found, Mode::Async, load).await
             }
@@ -196,7 +200,7 @@ impl Cache {
         let key = key.as_ref();
         match self.cached(key) {
             Ok(value) => value,
-            Err(found) => self.make_bytes(key, found, Mode::Async, make).await,
+            Err(found) => self.make_bytes(key, found, Mode::Async, pin!(make)).await,
         }
     }
 
@@ -207,6 +211,7 @@ impl Cache {
         key: &[u8],
         load: impl Future<Output = Result<Option<L>, E>>,
     ) -> Result<Option<Bytes>, E> {
+        let load = pin!(load);
         let load = async { load.await.map_err(Own) };
         let loaded = self.load_bytes(key, Found::Nothing, Mode::Async, load);
         loaded.await.map_err(|Own(error)| error)

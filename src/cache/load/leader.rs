@@ -1,10 +1,9 @@
 //! Running a loader, and ending its flights.
 
 use std::future::poll_fn;
-use std::panic;
+use std::panic::{self, AssertUnwindSafe};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::thread;
 
 use bytes::Bytes;
 
@@ -169,8 +168,6 @@ impl<'a> Leader<'a> {
         let mut wakers = Wakers::default();
         for leader in leaders {
             if leader.purpose == Purpose::Refresh && leader.flight.is_some() {
-                // So that a clock that panics is not asked again.
-                leader.purpose = Purpose::Replace;
                 leader.pause();
             }
             if let Some(flight) = leader.flight.take() {
@@ -188,11 +185,9 @@ impl<'a> Leader<'a> {
         if let Some(refresh) = &shared.refresh
             && !shared.id().is_locked_here()
         {
-            // A second panic, in the user's clock, would abort.
-            let now = match thread::panicking() && shared.clock.is_users() {
-                true => shared.clock.refresh(Time::START),
-                false => shared.clock.now(),
-            };
+            // This may run during a panic, when a second one, in the user's clock, would abort.
+            let now = panic::catch_unwind(AssertUnwindSafe(|| shared.clock.now()));
+            let now = now.unwrap_or_else(|_| shared.clock.refresh(Time::START));
             let pauses = &mut shared.shard(key).lock.write().pauses;
             pauses.add(key.hash, now.after(refresh.pause()));
         }

@@ -110,7 +110,7 @@ impl Cache {
                 values.push(record.map(|record| Bytes::copy_from_slice(record.value)));
             });
             for ((at, &key), deadline) in (first..).zip(hashed).zip(deadlines) {
-                let ageing = shared.is_refresh_due(key, deadline).then_some(deadline);
+                let ageing = shared.is_refresh_due(deadline).then_some(deadline);
                 if values[at].is_none() || ageing.is_some() {
                     wanted.push(Wanted { at, key, ageing });
                 }

@@ -33,13 +33,15 @@ impl Shared {
                 None => Purpose::Fill,
             };
             let flight = home.flights.get(key.bytes);
-            Ok(match flight.and_then(|it| Waiter::join(self, key, it)) {
-                Some(waiter) => Role::Waiter(waiter),
-                None => {
-                    let flight = home.flights.begin(key.bytes);
-                    Role::Leader(Leader::new(self, key, flight, purpose))
-                }
-            })
+            Ok(
+                match flight.and_then(|it| Waiter::join(self, key, it, purpose)) {
+                    Some(waiter) => Role::Waiter(waiter),
+                    None => {
+                        let flight = home.flights.begin(key.bytes);
+                        Role::Leader(Leader::new(self, key, flight, purpose))
+                    }
+                },
+            )
         })
     }
 

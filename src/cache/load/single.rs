@@ -11,7 +11,7 @@ use super::loader::Loaded;
 use super::roles::Role;
 use super::waiter::Turn;
 use crate::cache::handle::Cache;
-use crate::cache::shared::{AnyError, Key, Mode, Outcome, Shared};
+use crate::cache::shared::{AnyError, Mode, Outcome, Shared};
 use crate::store::{Record, Time};
 
 /// What a call has found before it loads.
@@ -79,15 +79,15 @@ impl Shared {
     #[inline(always)]
     pub(super) fn deadline_to_watch(&self, record: Record) -> Time {
         match self.refresh {
-            Some(_) => record.expiry().deadline,
-            None => Time::NEVER,
+            Some(_) if !record.is_brief() => record.expiry().deadline,
+            _ => Time::NEVER,
         }
     }
 
     #[inline(always)]
-    pub(super) fn is_refresh_due(&self, key: Key, deadline: Time) -> bool {
+    pub(super) fn is_refresh_due(&self, deadline: Time) -> bool {
         deadline != Time::NEVER
-            && (self.refresh.as_ref()).is_some_and(|it| it.is_due(key.hash, deadline, &self.clock))
+            && (self.refresh).is_some_and(|it| it.has_opened(deadline, &self.clock))
     }
 }
 
@@ -104,10 +104,7 @@ impl Cache {
         let key = shared.key(key);
         let hit = |record: Record| (copy(record.value), shared.deadline_to_watch(record));
         let (value, deadline) = shared.read(key, |record| record.map(hit))?;
-        Some((
-            value,
-            shared.is_refresh_due(key, deadline).then_some(deadline),
-        ))
+        Some((value, shared.is_refresh_due(deadline).then_some(deadline)))
     }
 
     /// The rest of a loading call. `decode` gives back the bytes that are of no use, and `source`

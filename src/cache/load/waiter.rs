@@ -21,17 +21,25 @@ pub struct Waiter<'a> {
     key: Key<'a>,
     flight: Arc<Flight>,
     ticket: Ticket,
+    /// What its own load would be for.
+    purpose: Purpose,
 }
 
 impl<'a> Waiter<'a> {
     /// `None` if the flight has ended.
-    pub fn join(shared: &'a Shared, key: Key<'a>, flight: &Arc<Flight>) -> Option<Self> {
+    pub fn join(
+        shared: &'a Shared,
+        key: Key<'a>,
+        flight: &Arc<Flight>,
+        purpose: Purpose,
+    ) -> Option<Self> {
         let (ticket, flight) = (flight.join()?, Arc::clone(flight));
         Some(Self {
             shared,
             key,
             flight,
             ticket,
+            purpose,
         })
     }
 
@@ -80,7 +88,7 @@ impl<'a> Waiter<'a> {
 
     fn take_over(&self) -> Turn<'a> {
         let Self { shared, key, .. } = *self;
-        let leader = Leader::new(shared, key, Arc::clone(&self.flight), Purpose::Fill);
+        let leader = Leader::new(shared, key, Arc::clone(&self.flight), self.purpose);
         shared.id().enter();
         if shared.shard(key).lock.read().flights.holds(&self.flight) {
             return Turn::Lead(leader);

@@ -56,10 +56,6 @@ impl Clock {
         now.max(latest)
     }
 
-    pub fn is_users(&self) -> bool {
-        self.source.is_some()
-    }
-
     #[inline]
     pub fn has_rough_time(&self) -> bool {
         self.rough_origin.is_some()

@@ -68,6 +68,8 @@ struct State {
     held: usize,
     /// The holders that have begun to wait. A batch holds many tickets and waits on one at a time.
     sleepers: BTreeMap<Ticket, Sleeper>,
+    /// Whether any has gone to sleep since they were all last woken.
+    has_wakers: bool,
 }
 
 struct Sleeper {
@@ -103,6 +105,7 @@ impl Flight {
                 given: 0,
                 held: 0,
                 sleepers: BTreeMap::new(),
+                has_wakers: false,
             }),
         })
     }
@@ -148,6 +151,7 @@ impl Flight {
                 grace: None,
             });
             mem::swap(&mut sleeper.waker, &mut waker);
+            state.has_wakers = true;
             if let Step::Watch = step {
                 sleeper.grace.get_or_insert_with(Grace::new);
             }
@@ -191,13 +195,19 @@ impl State {
         if self.held == 0 {
             self.phase = Phase::Ended(Outcome::Void);
         }
-        self.sleepers.values_mut().for_each(|it| it.grace = None);
         self.wakers()
     }
 
+    #[inline]
     fn wakers(&mut self) -> Wakers {
-        let latest_first = self.sleepers.values_mut().rev();
-        Wakers(latest_first.filter_map(|it| it.waker.take()).collect())
+        if !mem::take(&mut self.has_wakers) {
+            return Wakers::default();
+        }
+        let rouse = |sleeper: &mut Sleeper| {
+            sleeper.grace = None;
+            sleeper.waker.take()
+        };
+        Wakers(self.sleepers.values_mut().rev().filter_map(rouse).collect())
     }
 }
 
@@ -206,12 +216,19 @@ impl State {
 pub struct Wakers(Vec<Waker>);
 
 impl Wakers {
+    #[inline]
     pub fn append(&mut self, mut more: Self) {
-        self.0.append(&mut more.0);
+        if !more.0.is_empty() {
+            self.0.append(&mut more.0);
+        }
     }
 
     /// Wakes them all even if a waker panics, and gives the first such panic.
+    #[inline]
     pub fn wake(&mut self) -> std::thread::Result<()> {
+        if self.0.is_empty() {
+            return Ok(());
+        }
         let wake = |waker: Waker| panic::catch_unwind(AssertUnwindSafe(|| waker.wake()));
         let woken = mem::take(&mut self.0).into_iter().map(wake);
         woken.fold(Ok(()), Result::and)
@@ -219,6 +236,7 @@ impl Wakers {
 }
 
 impl Drop for Wakers {
+    #[inline]
     fn drop(&mut self) {
         // A waker's panic has been printed. To resume it in a destructor could abort.
         let _ = self.wake();

@@ -94,16 +94,25 @@ impl Shared {
         expiry: Expiry,
         cx: &mut Context,
     ) -> Result<Result<(), InsertError>, NeedsClock> {
-        let new = NewRecord::new(key.bytes, value, expiry, cx.now);
+        let mut new = NewRecord::new(key.bytes, value, expiry, cx.now);
+        new.is_brief = (self.refresh).is_some_and(|it| it.covers(cx.now, expiry.deadline));
+        self.insert_record(home, key, &new, cx)
+    }
+
+    #[inline(always)]
+    pub fn insert_record(
+        &self,
+        home: &mut ShardState,
+        key: Key,
+        new: &NewRecord,
+        cx: &mut Context,
+    ) -> Result<Result<(), InsertError>, NeedsClock> {
         if new.payload() < self.direct_below.load(Relaxed) {
-            home.segment.insert(key.hash, &new, cx)?;
-        } else if let Err(refusal) = self.insert_shared(home, key, &new, cx)? {
+            home.segment.insert(key.hash, new, cx)?;
+        } else if let Err(refusal) = self.insert_shared(home, key, new, cx)? {
             return Ok(Err(refusal));
         }
         home.flights.cancel(key.bytes);
-        if let Some(refresh) = &self.refresh {
-            refresh.note_write(key.hash, expiry.deadline, cx.now);
-        }
         Ok(Ok(()))
     }
 

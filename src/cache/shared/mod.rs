@@ -38,6 +38,7 @@ pub use self::clock::{Clock, Lifetimes};
 pub use self::flight::{AnyError, Flight, Mode, Outcome, Step, Ticket, Vacancy, Wakers};
 pub use self::listener::{Listener, Notifier};
 pub use self::plan::{Scale, Sizing};
+pub use self::refresh::Window;
 pub use self::shard::{Key, Shard, ShardState};
 pub use self::state::{Options, Shared};
 pub use self::tally::Count;

@@ -1,16 +1,10 @@
 //! Which hits should refresh their entry, in a cache that refreshes ahead.
 
-use std::collections::{TryReserveError, VecDeque};
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::clock::Clock;
 use crate::store::{Hash, Time};
-
-/// The sketch has a cell for each this many bytes of capacity, up to so many.
-const BYTES_PER_CELL: usize = 4 << 10;
-const MOST_CELLS: usize = 1 << 16;
 
 /// A key whose refresh failed rests for one part in this many of the window.
 const PAUSE_PART: u32 = 10;
@@ -18,51 +12,23 @@ const PAUSE_PART: u32 = 10;
 /// With this many of a segment's keys at rest the source is clearly down, and the others rest too.
 const MOST_PAUSES: usize = 256;
 
-pub struct Refresh {
-    window: Duration,
-    /// An entry whose whole life is within the window would be refreshed on every hit, and a record
-    /// does not say when it was written. So such a write leaves its deadline in two of these cells,
-    /// which keep their maximum. A collision can only cost an entry its refresh.
-    brief: Vec<AtomicU64>,
-}
+/// How long before its deadline an entry is refreshed.
+#[derive(Clone, Copy, Debug)]
+pub struct Window(pub Duration);
 
-impl Refresh {
-    pub fn new(window: Duration, capacity: usize) -> Result<Self, TryReserveError> {
-        let (cells, mut brief) = ((capacity / BYTES_PER_CELL).clamp(1, MOST_CELLS), Vec::new());
-        brief.try_reserve_exact(cells)?;
-        brief.resize_with(cells, AtomicU64::default);
-        Ok(Self { window, brief })
+impl Window {
+    #[inline]
+    pub fn covers(self, now: Time, deadline: Time) -> bool {
+        deadline != Time::NEVER && deadline.before(self.0) <= now
     }
 
-    pub fn bytes(&self) -> usize {
-        size_of_val(&self.brief[..])
+    /// Like [`covers`](Self::covers), at the present time. Hold no lock.
+    pub fn has_opened(self, deadline: Time, clock: &Clock) -> bool {
+        !clock.is_well_before(deadline.before(self.0)) && self.covers(clock.now(), deadline)
     }
 
-    fn cells(&self, hash: Hash) -> [&AtomicU64; 2] {
-        [hash, hash.salted(0)].map(|hash| &self.brief[hash.bucket(self.brief.len())])
-    }
-
-    /// Takes note of an entry that is written at `now`.
-    #[inline(never)]
-    pub fn note_write(&self, hash: Hash, deadline: Time, now: Time) {
-        if deadline <= now.after(self.window) {
-            for cell in self.cells(hash) {
-                cell.fetch_max(deadline.as_millis(), Relaxed);
-            }
-        }
-    }
-
-    /// Whether an entry has come within the window since it was written. Hold no lock.
-    pub fn is_due(&self, hash: Hash, deadline: Time, clock: &Clock) -> bool {
-        let opens = deadline.before(self.window);
-        let outlasts = |cell: &&AtomicU64| cell.load(Relaxed) < deadline.as_millis();
-        !clock.is_well_before(opens)
-            && self.cells(hash).iter().any(outlasts)
-            && opens <= clock.now()
-    }
-
-    pub fn pause(&self) -> Duration {
-        self.window / PAUSE_PART
+    pub fn pause(self) -> Duration {
+        self.0 / PAUSE_PART
     }
 }
 
@@ -80,7 +46,12 @@ impl Pauses {
     }
 
     pub fn add(&mut self, hash: Hash, until: Time) {
-        self.0.get_or_insert_default().push_back((hash, until));
+        let pauses = self.0.get_or_insert_default();
+        if pauses.len() == MOST_PAUSES {
+            // The list stays full for longer than this one had to rest.
+            pauses.pop_front();
+        }
+        pauses.push_back((hash, until));
     }
 
     /// Forgets those that are over.

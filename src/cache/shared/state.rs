@@ -5,7 +5,6 @@ use std::io;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use super::away::Away;
 use super::class::{ByClass, Class, SegmentId};
@@ -15,7 +14,7 @@ use super::listener::Listener;
 use super::lock::Readers;
 use super::plan::{Bookkeeping, Geometry, Planner, Sizing};
 use super::reentry::CacheId;
-use super::refresh::Refresh;
+use super::refresh::Window;
 use super::shard::{Hint, Shard};
 use super::tally::Tally;
 use crate::error::BuildErrorKind;
@@ -38,7 +37,7 @@ pub struct Options {
     pub policy: Policy,
     pub sizing: Sizing,
     pub lifetimes: Lifetimes,
-    pub refresh_ahead: Option<Duration>,
+    pub refresh: Option<Window>,
     pub hasher: Hasher,
     pub clock: Option<Source>,
     pub listener: Option<Listener>,
@@ -57,7 +56,7 @@ pub struct Shared {
     /// Whether nearly every call needs the time, and so should not try without it first.
     pub(super) always_timed: bool,
     pub lifetimes: Lifetimes,
-    pub refresh: Option<Refresh>,
+    pub refresh: Option<Window>,
     pub clock: Clock,
     pub listener: Option<Listener>,
     pub policy: Policy,
@@ -107,10 +106,7 @@ impl Shared {
             0
         };
         let readers = Arc::new(Readers::new(slots).map_err(out_of_memory)?);
-        let refresh = (options.refresh_ahead).map(|window| Refresh::new(window, capacity));
-        let refresh = refresh.transpose().map_err(out_of_memory)?;
-        let sketch = refresh.as_ref().map_or(0, Refresh::bytes);
-        let once = Self::BOOKKEEPING.once + slots * Readers::SLOT + sketch;
+        let once = Self::BOOKKEEPING.once + slots * Readers::SLOT;
         let bookkeeping = Bookkeeping {
             once,
             ..Self::BOOKKEEPING
@@ -165,7 +161,7 @@ impl Shared {
             shared_reads,
             always_timed: requirements.timed || lifetimes.any(),
             lifetimes,
-            refresh,
+            refresh: options.refresh,
             clock: Clock::new(options.clock),
             listener: options.listener,
             policy,
