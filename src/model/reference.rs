@@ -289,7 +289,6 @@ impl Reference {
             segment,
             deadline,
             is_far: deadline.is_some_and(|due| due > self.now + FAR),
-            is_brief: false,
             idle: self.after(self.setup.to_idle),
             rank: self.next_rank(key),
         };
