@@ -81,6 +81,7 @@ async fn main() -> Result<()> {
         .unwrap_or_default();
     println!("{} keys on {version}, over loopback.\n", rig.scale.keys);
     rig.read_rates().await?;
+    rig.batch_cost().await?;
     rig.hit_cost().await?;
     rig.invalidation_delay().await
 }
@@ -170,6 +171,52 @@ impl Rig {
             let ratio = near_rate / plain_rate;
             println!(
                 "| {in_flight} | {writes} | {plain_rate:.0} | {near_rate:.0} | {ratio:.1}× | {kept:.1}% |"
+            );
+        }
+        Ok(())
+    }
+
+    /// Batches of keys that are all missing locally, in rounds that take turns.
+    async fn batch_cost(&self) -> Result<()> {
+        const BATCH: u64 = 100;
+        const ROUNDS: u64 = 9;
+        let near = self.near(Cache::new(16 << 20)?).await?;
+        let (mut plain, batches) = (self.plain().await?, self.scale.keys / BATCH / ROUNDS / 4);
+        let mut times = [(); 3].map(|()| Vec::new());
+        let mut ranks = 0..self.scale.keys;
+        for _ in 0..ROUNDS {
+            near.local().clear();
+            for (way, times) in times.iter_mut().enumerate() {
+                let start = Instant::now();
+                for _ in 0..batches {
+                    let keys: Vec<_> = ranks.by_ref().take(BATCH as usize).map(key).collect();
+                    if way == 0 {
+                        assert!(!near.get_many(&keys).await?.contains(&None));
+                        continue;
+                    }
+                    let mut request = pipe();
+                    for key in &keys {
+                        ["GET", "PTTL"][..way]
+                            .iter()
+                            .for_each(|name| _ = request.cmd(name).arg(key));
+                    }
+                    let replies: Vec<redis::Value> = request.query_async(&mut plain).await?;
+                    assert_eq!(replies.len(), way * keys.len());
+                }
+                times.push(start.elapsed().as_secs_f64() * 1e6 / batches as f64);
+            }
+        }
+        assert_eq!(near.local().stats().hits, 0);
+        let [ours, gets, both] = times.map(|mut times| {
+            times.sort_by(f64::total_cmp);
+            times[times.len() / 2]
+        });
+        println!("\n| 100 keys, all missing locally | time | `get_many` takes |\n|---|--:|--:|");
+        println!("| `get_many` | {ours:.0} µs | |");
+        for (commands, time) in [("`GET`", gets), ("`GET` and `PTTL`", both)] {
+            println!(
+                "| plain pipeline of {commands} | {time:.0} µs | {:.2}× |",
+                ours / time
             );
         }
         Ok(())

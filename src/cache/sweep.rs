@@ -22,16 +22,20 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn retain(&self, f: impl FnMut(&[u8], &[u8]) -> bool) {
-        self.retain_under(b"", f);
+        self.retain_among(|_| true, f);
     }
 
-    /// Like [`retain`](Self::retain), but leaves alone the keys that do not start with `prefix`,
-    /// and their loads.
-    pub(crate) fn retain_under(&self, prefix: &[u8], mut f: impl FnMut(&[u8], &[u8]) -> bool) {
+    /// Removes the keys that `picks`, and cancels their loads.
+    #[cfg(any(feature = "redis", feature = "serde"))]
+    pub(crate) fn remove_keys(&self, picks: impl Fn(&[u8]) -> bool) {
+        self.retain_among(picks, |_, _| false);
+    }
+
+    fn retain_among(&self, picks: impl Fn(&[u8]) -> bool, mut f: impl FnMut(&[u8], &[u8]) -> bool) {
         let shared = self.enter();
-        let mut keeps = |it: Record| !it.key.starts_with(prefix) || f(it.key, it.value);
+        let mut keeps = |it: Record| !picks(it.key) || f(it.key, it.value);
         shared.sweep(shared.shards.iter(), |home, cx| {
-            home.flights.cancel_under(prefix);
+            home.flights.cancel_if(&picks);
             shared.id().locked(|| {
                 home.segment.retain(cx, &mut keeps);
                 shared.retain_away(home, cx, &mut keeps);
@@ -52,7 +56,7 @@ impl Cache {
         let shared = self.enter();
         shared.sweep(shared.all_shards(), |state, cx| {
             if state.id.class == Class::Small {
-                state.flights.cancel_under(b"");
+                state.flights.cancel_if(|_| true);
                 state.pauses.prune(Time::NEVER);
                 shared.retain_away(state, cx, |_| false);
                 state.segment.clear(cx);

@@ -3,10 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::copies::Copies;
 use super::endpoint::Endpoint;
 use super::error::Error;
-use super::link::Link;
+use super::fills::Fills;
 use super::near_cache::NearCache;
+use super::remote::Remote;
+use super::router::Router;
 use super::settings::Settings;
 use crate::Cache;
 
@@ -115,7 +118,8 @@ impl Builder {
         self
     }
 
-    /// How often to check that the server still answers. The default is every second.
+    /// How often to check that each server still answers, and in a cluster that it still has its
+    /// slots. The default is every second.
     ///
     /// If it goes silent, the local copies are dropped within this and the
     /// [response timeout](Self::response_timeout) together.
@@ -205,7 +209,9 @@ impl Builder {
 }
 
 async fn start(local: Cache, endpoint: Endpoint) -> Result<NearCache, Error> {
+    let fills = Fills::new().map_err(|error| Error::config(error.to_string()))?;
     // Boxed, to keep the client library's large futures out of the caller's.
-    let link = Arc::new(Box::pin(Link::start(local.clone(), endpoint)).await?);
-    Ok(NearCache { local, link })
+    let router = Box::pin(Router::connect(endpoint, Copies::new(local.clone()))).await?;
+    let remote = Arc::new(Remote { router, fills });
+    Ok(NearCache { local, remote })
 }

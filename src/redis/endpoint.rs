@@ -1,31 +1,58 @@
-//! Where the server is, and how to open a session with it.
+//! Where the servers are, and the settings to reach each with.
 
+use std::fmt;
 use std::sync::Arc;
 
-use redis::cluster::ClusterClient;
 use redis::io::tcp::TcpSettings;
-use redis::{AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo};
-use redis::{ProtocolVersion, RedisResult, cmd};
-use tokio::time::Instant;
+use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo, ProtocolVersion};
 
-use super::cluster::Cluster;
 use super::error::{Error, Reporter};
-use super::session::{Peer, Session};
-use super::settings::Settings;
-use super::tracking::Tracking;
-use crate::Cache;
+use super::settings::{Settings, Timing};
 
-/// The range of the cluster client's pauses between tries of a request, in milliseconds. Its own
-/// shortest is over a second, which would leave a call no time for a second try.
-const RETRY_PAUSES: (u64, u64) = (10, 200);
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Address {
+    Tcp(Arc<str>, u16),
+    Socket(Arc<str>),
+}
+
+impl Address {
+    fn of(info: &ConnectionInfo) -> Self {
+        match info.addr() {
+            ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } => {
+                Self::Tcp(host.as_str().into(), *port)
+            }
+            other => Self::Socket(other.to_string().into()),
+        }
+    }
+
+    /// A node that this one names. With no host it is on this one's, and `?` is one that it does
+    /// not know.
+    pub fn peer(&self, host: &str, port: u16) -> Option<Self> {
+        match (host.trim_matches(['[', ']']), self) {
+            ("" | "0.0.0.0" | "::", Self::Tcp(own, _)) => Some(Self::Tcp(Arc::clone(own), port)),
+            ("" | "?", _) => None,
+            (host, _) => Some(Self::Tcp(host.into(), port)),
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(host, port) if host.contains(':') => write!(f, "[{host}]:{port}"),
+            Self::Tcp(host, port) => write!(f, "{host}:{port}"),
+            Self::Socket(path) => f.write_str(path),
+        }
+    }
+}
 
 pub struct Endpoint {
     /// From the user's URLs. There is at least one.
-    seeds: Vec<ConnectionInfo>,
-    /// A cluster's primaries as last seen, for when every seed has gone.
-    discovered: Vec<ConnectionInfo>,
-    pub settings: Settings,
-    pub reporter: Reporter,
+    seeds: Vec<Address>,
+    /// The first's credentials, database and TLS, which go for every node.
+    first: ConnectionInfo,
+    pub timing: Timing,
+    pub is_cluster: bool,
 }
 
 impl Endpoint {
@@ -37,106 +64,97 @@ impl Endpoint {
         Self::new(urls, settings, true)
     }
 
-    fn new(urls: &[&str], mut settings: Settings, is_cluster: bool) -> Result<Self, Error> {
-        settings.timing = settings.timing.checked()?;
+    fn new(urls: &[&str], settings: Settings, is_cluster: bool) -> Result<Self, Error> {
+        let timing = settings.timing.checked()?;
         let seeds: Vec<_> = urls.iter().copied().map(parse).collect::<Result<_, _>>()?;
         let Some(first) = seeds.first() else {
             return Err(Error::config(
                 "there is no URL; give that of at least one node",
             ));
         };
-        #[cfg(feature = "redis-tls")]
-        prepare_tls(first, &settings)?;
-        let addresses: Vec<_> = seeds.iter().map(|seed| seed.addr().to_string()).collect();
-        let reporter = Reporter {
-            address: addresses.join(", "),
-            password: first.redis_settings().password().map(Into::into),
+        if is_cluster {
+            seeds.iter().try_for_each(|seed| check_seed(seed, first))?;
+        }
+        let endpoint = Self {
+            seeds: seeds.iter().map(Address::of).collect(),
+            first: first.clone(),
+            timing,
             is_cluster,
         };
-        Ok(Self {
-            seeds,
-            discovered: Vec::new(),
-            settings,
-            reporter,
-        })
-    }
-
-    pub async fn open(&mut self, local: &Cache) -> Result<Arc<Session>, Error> {
-        let opened = match self.reporter.is_cluster {
-            true => self.open_cluster(local).await,
-            false => self.open_server(local).await,
-        };
-        opened
-            .map(Arc::new)
-            .map_err(|error| self.reporter.explain(&error))
-    }
-
-    async fn open_server(&self, local: &Cache) -> RedisResult<Session> {
-        let (seed, timing) = (self.seeds[0].clone(), self.settings.timing);
         #[cfg(feature = "redis-tls")]
-        let seed = match self.settings.certificates.clone() {
-            Some(certificates) => Client::build_with_tls(seed, certificates)?
-                .get_connection_info()
-                .clone(),
-            None => seed,
-        };
-        let tracking = Tracking::new(local);
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(timing.connect_timeout))
-            .set_response_timeout(Some(timing.response_timeout))
-            .set_push_sender(Arc::clone(&tracking));
-        let client = Client::open(seed)?;
-        let mut connection = client
-            .get_multiplexed_async_connection_with_config(&config)
-            .await?;
-        // Without NOLOOP, so that a write that its caller gave up on still invalidates.
-        cmd("CLIENT")
-            .arg("TRACKING")
-            .arg("ON")
-            .exec_async(&mut connection)
-            .await?;
-        let peer = Peer::Server(connection);
-        Ok(Session { peer, tracking })
+        let endpoint = endpoint.with_tls(settings.certificates)?;
+        Ok(endpoint)
     }
 
-    async fn open_cluster(&mut self, local: &Cache) -> RedisResult<Session> {
-        let (cluster, tracking) = match self.join(&self.seeds, local).await {
-            Err(_) if !self.discovered.is_empty() => self.join(&self.discovered, local).await?,
-            joined => joined?,
-        };
-        let addresses = cluster
-            .primaries
-            .iter()
-            .filter_map(|node| node.address.clone());
-        self.discovered = addresses
-            .map(|address| relocated(&self.seeds[0], address))
-            .collect();
-        let peer = Peer::Cluster(cluster);
-        Ok(Session { peer, tracking })
+    pub fn seeds(&self) -> impl Iterator<Item = Address> {
+        self.seeds.iter().cloned()
     }
 
-    async fn join(
-        &self,
-        nodes: &[ConnectionInfo],
-        local: &Cache,
-    ) -> RedisResult<(Cluster, Arc<Tracking>)> {
-        let (tracking, timing) = (Tracking::new(local), self.settings.timing);
-        let builder = ClusterClient::builder(nodes.iter().cloned())
-            .connection_timeout(timing.connect_timeout)
-            .response_timeout(timing.response_timeout)
-            .overall_response_timeout(Some(timing.response_timeout))
-            .min_retry_wait(RETRY_PAUSES.0)
-            .max_retry_wait(RETRY_PAUSES.1)
-            .tcp_settings(tcp_settings())
-            .push_sender(Arc::clone(&tracking));
-        #[cfg(feature = "redis-tls")]
-        let builder = match self.settings.certificates.clone() {
-            Some(certificates) => builder.certs(certificates),
-            None => builder,
-        };
-        let connection = builder.build()?.get_async_connection().await?;
-        let deadline = Instant::now() + timing.response_timeout;
-        Ok((Cluster::new(connection, deadline).await?, tracking))
+    pub fn info(&self, address: &Address) -> ConnectionInfo {
+        let mut addr = self.first.addr().clone();
+        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
+            &mut addr
+            && let Address::Tcp(new_host, new_port) = address
+        {
+            (*host, *port) = (new_host.to_string(), *new_port);
+        }
+        self.first.clone().set_addr(addr)
+    }
+
+    pub fn reporter(&self, address: &impl fmt::Display) -> Reporter {
+        Reporter {
+            address: address.to_string(),
+            password: self.first.redis_settings().password().map(Into::into),
+            is_cluster: self.is_cluster,
+        }
+    }
+
+    /// For what concerns no one node.
+    pub fn seeds_reporter(&self) -> Reporter {
+        let seeds: Vec<_> = self.seeds.iter().map(Address::to_string).collect();
+        self.reporter(&seeds.join(", "))
+    }
+
+    #[cfg(feature = "redis-tls")]
+    fn with_tls(mut self, certificates: Option<redis::TlsCertificates>) -> Result<Self, Error> {
+        if let ConnectionAddr::TcpTls { .. } = self.first.addr() {
+            // Left to choose, rustls panics in a program that links two providers. One that the
+            // program has installed stays.
+            #[allow(
+                deprecated,
+                reason = "ring lacks post-quantum key exchange, but is light to build"
+            )]
+            let _ = rustls::crypto::ring::default_provider().install_default();
+        } else if certificates.is_some() {
+            return Err(Error::config(
+                "there are certificates, but the URL has no TLS; use rediss://",
+            ));
+        }
+        if let Some(certificates) = certificates {
+            let client = redis::Client::build_with_tls(self.first.clone(), certificates);
+            let client = client.map_err(|it| self.seeds_reporter().explain("connect", &it))?;
+            self.first = client.get_connection_info().clone();
+        }
+        Ok(self)
+    }
+}
+
+fn check_seed(seed: &ConnectionInfo, first: &ConnectionInfo) -> Result<(), Error> {
+    let (own, common) = (seed.redis_settings(), first.redis_settings());
+    let scheme = |info: &ConnectionInfo| std::mem::discriminant(info.addr());
+    if let Address::Socket(_) = Address::of(seed) {
+        Err(Error::config(
+            "a cluster's nodes are reached by TCP; give a host and a port",
+        ))
+    } else if (own.username(), own.password()) != (common.username(), common.password())
+        || scheme(seed) != scheme(first)
+        || ![0, common.db()].contains(&own.db())
+    {
+        Err(Error::config(
+            "the URLs differ in scheme, user, password or database; make them agree",
+        ))
+    } else {
+        Ok(())
     }
 }
 
@@ -174,33 +192,4 @@ fn parse(url: &str) -> Result<ConnectionInfo, Error> {
 /// A small request must not wait for the acknowledgement of the one before it.
 fn tcp_settings() -> TcpSettings {
     TcpSettings::default().set_nodelay(true)
-}
-
-/// `seed`, with its credentials and scheme, at another host and port.
-fn relocated(seed: &ConnectionInfo, to: (String, u16)) -> ConnectionInfo {
-    let mut address = seed.addr().clone();
-    if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
-        &mut address
-    {
-        (*host, *port) = to;
-    }
-    seed.clone().set_addr(address)
-}
-
-#[cfg(feature = "redis-tls")]
-fn prepare_tls(seed: &ConnectionInfo, settings: &Settings) -> Result<(), Error> {
-    if let ConnectionAddr::TcpTls { .. } = seed.addr() {
-        // Left to choose, rustls panics in a program that links two providers. One that the
-        // program has installed stays.
-        #[allow(
-            deprecated,
-            reason = "ring lacks post-quantum key exchange, but is light to build"
-        )]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-    } else if settings.certificates.is_some() {
-        return Err(Error::config(
-            "there are certificates, but the URL has no TLS; use rediss://",
-        ));
-    }
-    Ok(())
 }

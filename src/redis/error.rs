@@ -25,6 +25,43 @@ use redis::RedisError;
 pub struct Error {
     kind: ErrorKind,
     message: Box<str>,
+    effect: Effect,
+}
+
+/// What a failed call may have done.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Effect {
+    NotAWrite,
+    Unwritten,
+    /// It was sent, and got no reply.
+    Unknown,
+}
+
+/// Why [`NearCache::get_or_load`](super::NearCache::get_or_load) failed.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum LoadError<E> {
+    /// The server could not be read, or would not take the loaded value.
+    Server(Error),
+    /// This caller's own loader failed.
+    Source(E),
+}
+
+impl<E: fmt::Display> fmt::Display for LoadError<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Server(error) => error.fmt(f),
+            Self::Source(error) => write!(f, "the loader failed: {error}"),
+        }
+    }
+}
+
+impl<E: fmt::Debug + fmt::Display> std::error::Error for LoadError<E> {}
+
+impl<E> From<Error> for LoadError<E> {
+    fn from(error: Error) -> Self {
+        Self::Server(error)
+    }
 }
 
 /// What sort of [`Error`] it is.
@@ -60,9 +97,10 @@ use ErrorKind::{Config, Denied, Refused, TimedOut, Unavailable, Unsupported, Wro
 const NO_TRACKING: &str = "it lacks HELLO 3 or CLIENT TRACKING, or this command; use Redis 6 or \
                            later or Valkey, with no proxy between and no command disabled";
 const NOT_NOW: &str = "try again shortly";
+const TOO_SLOW: &str = "check that it is up, or raise the timeout";
 
-/// What to make of an error that has one of these marks. They are looked for in its text, since
-/// that is all that the cluster client keeps of a failure to connect.
+/// What to make of an error that has one of these marks. A mark is the server's code for the error,
+/// or else a part of its text.
 const DIAGNOSES: &[(&[&str], ErrorKind, &str)] = &[
     (
         &["WRONGTYPE"],
@@ -75,7 +113,7 @@ const DIAGNOSES: &[(&[&str], ErrorKind, &str)] = &[
         "check the user and password in the URL",
     ),
     (
-        &["NOPERM", "NoPerm"],
+        &["NOPERM"],
         Denied,
         "grant the user this command and key in the server's ACL",
     ),
@@ -85,28 +123,22 @@ const DIAGNOSES: &[(&[&str], ErrorKind, &str)] = &[
         "it is not a cluster; use connect",
     ),
     (
-        &["switch database"],
+        &["switch database", "SELECT is not allowed"],
         Config,
         "check the database number in the URL",
     ),
     (
-        &["Moved:", "Ask:"],
+        &["MOVED", "ASK"],
         Config,
         "it is part of a cluster; use connect_cluster",
     ),
     (
-        &[
-            "ClusterDown",
-            "MasterDown",
-            "TryAgain",
-            "BusyLoading",
-            "BUSY",
-        ],
+        &["CLUSTERDOWN", "MASTERDOWN", "TRYAGAIN", "LOADING", "BUSY"],
         Unavailable,
         NOT_NOW,
     ),
     (
-        &["ReadOnly"],
+        &["READONLY"],
         Refused,
         "it is a replica; connect to the primary to write",
     ),
@@ -133,9 +165,50 @@ impl Error {
         self.kind
     }
 
+    /// Whether the call was a write that got no answer, and so may have happened, or may yet.
+    /// Otherwise it has changed nothing on the server.
+    ///
+    /// ```
+    /// # use ringbin::redis::{Error, ErrorKind};
+    /// fn is_safe_to_repeat(error: &Error) -> bool {
+    ///     !error.may_have_written()
+    /// }
+    /// ```
+    pub fn may_have_written(&self) -> bool {
+        self.effect == Effect::Unknown
+    }
+
     fn new(kind: ErrorKind, message: impl Into<Box<str>>) -> Self {
         let message = message.into();
-        Self { kind, message }
+        let effect = Effect::NotAWrite;
+        Self {
+            kind,
+            message,
+            effect,
+        }
+    }
+
+    /// The same error for a command that it kept from being sent.
+    pub(super) fn before(self, command: &str) -> Self {
+        Self::new(
+            self.kind,
+            format!("{command} was not sent: {}", self.message),
+        )
+    }
+
+    pub(super) fn unanswered(self) -> Self {
+        let effect = Effect::Unknown;
+        Self { effect, ..self }
+    }
+
+    /// The same error for a call that writes, or for one that does not.
+    pub(super) fn of_write(self, is_write: bool) -> Self {
+        let effect = match (is_write, self.effect) {
+            (false, _) => Effect::NotAWrite,
+            (true, Effect::Unknown) => Effect::Unknown,
+            (true, _) => Effect::Unwritten,
+        };
+        Self { effect, ..self }
     }
 
     pub(super) fn config(message: impl Into<Box<str>>) -> Self {
@@ -151,14 +224,18 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
+        f.write_str(&self.message)?;
+        f.write_str(match self.effect {
+            Effect::NotAWrite => "",
+            Effect::Unwritten => "; nothing was written",
+            Effect::Unknown => "; the write may have happened",
+        })
     }
 }
 
 impl std::error::Error for Error {}
 
-/// Words the errors of one server or cluster.
-#[derive(Clone)]
+/// Words the errors of one server.
 pub struct Reporter {
     pub address: String,
     pub password: Option<String>,
@@ -166,21 +243,48 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    pub fn timed_out(&self, limit: Duration) -> Error {
+    fn report(&self, kind: ErrorKind, command: &str, cause: &str, remedy: &str) -> Error {
         let address = &self.address;
-        let message = format!(
-            "the server at {address} did not answer within {limit:?}; check that it is up, or \
-             raise the timeout"
-        );
-        Error::new(TimedOut, message)
+        Error::new(
+            kind,
+            format!("{command} failed at {address} ({cause}): {remedy}"),
+        )
     }
 
-    pub fn explain(&self, error: &RedisError) -> Error {
-        let (address, mut cause) = (&self.address, error.to_string());
-        let has_any = |marks: &[&str]| marks.iter().any(|mark| cause.contains(mark));
+    pub fn timed_out(&self, command: &str, limit: Duration) -> Error {
+        self.report(
+            TimedOut,
+            command,
+            &format!("no answer within {limit:?}"),
+            TOO_SLOW,
+        )
+    }
+
+    pub fn out_of_step(&self, command: &str) -> Error {
+        let cause = "its replies were out of step with the requests, so the connection was closed";
+        self.report(Unavailable, command, cause, NOT_NOW)
+    }
+
+    pub fn no_owner(&self, command: &str) -> Error {
+        let remedy = "check that the cluster covers every slot";
+        self.report(
+            Unavailable,
+            command,
+            "no node serves the key's slot",
+            remedy,
+        )
+    }
+
+    pub fn explain(&self, command: &str, error: &RedisError) -> Error {
+        let mut cause = error.to_string();
+        // Where there is a code, the text may quote a key, which could look like any mark.
+        let code = error.code().filter(|&code| code != "ERR");
+        let has_any = |marks: &[&str]| match code {
+            Some(code) => marks.contains(&code),
+            None => marks.iter().any(|mark| cause.contains(mark)),
+        };
         if has_any(UNKNOWN_COMMAND) {
-            let message = format!("the server at {address} cannot track keys: {NO_TRACKING}");
-            return Error::new(Unsupported, message);
+            return self.report(Unsupported, command, "it cannot track keys", NO_TRACKING);
         }
         let (kind, remedy) = match DIAGNOSES.iter().find(|(marks, ..)| has_any(marks)) {
             Some(_) if self.is_cluster && error.is_cluster_error() => (Unavailable, NOT_NOW),
@@ -188,7 +292,7 @@ impl Reporter {
             None if error.kind() == redis::ErrorKind::InvalidClientConfig => {
                 (Config, "check the URLs and options")
             }
-            None if error.is_timeout() => (TimedOut, "check that it is up, or raise the timeout"),
+            None if error.is_timeout() => (TimedOut, TOO_SLOW),
             None if error.is_io_error() || error.is_unrecoverable_error() => (
                 Unavailable,
                 "check that it is up, and the URL and any certificates",
@@ -198,9 +302,6 @@ impl Reporter {
         if let Some(password) = self.password.as_deref().filter(|word| !word.is_empty()) {
             cause = cause.replace(password, "***");
         }
-        Error::new(
-            kind,
-            format!("cannot use the server at {address} ({cause}): {remedy}"),
-        )
+        self.report(kind, command, &cause, remedy)
     }
 }

@@ -1,19 +1,18 @@
 //! The public handle, and its calls.
 
 use std::fmt;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use redis::{Cmd, FromRedisValue, cmd};
 use tokio::task::coop;
 
-use super::error::Error;
-use super::link::Link;
-use crate::Cache;
-
-/// The server adds a lifetime to its clock, and refuses a sum that overflows 63 bits.
-const MAX_TTL_MILLIS: u64 = 1 << 62;
+use super::command::Action;
+use super::error::{Error, LoadError};
+use super::remote::Remote;
+use super::stats::NearStats;
+use crate::{Cache, Loaded};
 
 /// A [`Cache`] in front of a Redis or Valkey server, or a cluster of them.
 ///
@@ -25,10 +24,10 @@ const MAX_TTL_MILLIS: u64 = 1 << 62;
 /// - A local copy never outlives the server's deadline for it, nor the connection that would have
 ///   invalidated it. A silent server is given up within 3 seconds, [by default](super::Builder).
 /// - While the server is unreachable, calls fail within 2 seconds, by default. They work again by
-///   themselves once it is back.
+///   themselves once it is back. In a cluster, all this goes for each node and its own keys.
 ///
-/// Clones share one connection. Dropping the last closes it, ends its tasks and empties the local
-/// cache. Those tasks run on the runtime that connected, which must keep running.
+/// Clones share one connection to each primary. Dropping the last closes them, ends their tasks and
+/// empties the local cache. Those tasks run on the runtime that connected, which must keep running.
 ///
 /// ```no_run
 /// use ringbin::{Cache, redis::NearCache};
@@ -43,7 +42,7 @@ const MAX_TTL_MILLIS: u64 = 1 << 62;
 #[derive(Clone)]
 pub struct NearCache {
     pub(super) local: Cache,
-    pub(super) link: Arc<Link>,
+    pub(super) remote: Arc<Remote>,
 }
 
 impl NearCache {
@@ -70,21 +69,77 @@ impl NearCache {
         match self.local.get(key) {
             Some(value) => Ok(Some(value)),
             // Boxed, so that a hit's future is small.
-            None => Box::pin(self.load(key)).await,
+            None => Box::pin(self.remote.fetch(key)).await,
         }
     }
 
-    async fn load(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
-        let load = self.local.load_after_miss(key, self.link.fetch(key));
-        self.link.in_time(load).await
+    /// The values of `keys`, in their order, with one round trip to each server that has any of
+    /// those that are missing locally.
+    ///
+    /// # Errors
+    ///
+    /// As for [`get`](Self::get), if that goes for any key. The other servers' values are kept.
+    ///
+    /// ```no_run
+    /// # async fn example(near: ringbin::redis::NearCache) -> Result<(), ringbin::redis::Error> {
+    /// let names = near.get_many(&["user:7", "user:8"]).await?;
+    /// assert_eq!(names.len(), 2);
+    /// # Ok(()) }
+    /// ```
+    pub async fn get_many<A: AsRef<[u8]>>(&self, keys: &[A]) -> Result<Vec<Option<Bytes>>, Error> {
+        coop::consume_budget().await;
+        let keys: Vec<_> = keys.iter().map(A::as_ref).collect();
+        let mut values = Vec::with_capacity(keys.len());
+        (self.local).get_many(&keys, |_, value| {
+            values.push(value.map(Bytes::copy_from_slice))
+        });
+        if values.contains(&None) {
+            Box::pin(self.remote.fetch_many(&keys, &mut values)).await?;
+        }
+        Ok(values)
+    }
+
+    /// The value of `key` from the local cache, or else from the server, or else from `load`, whose
+    /// answer is then stored on the server. Callers that miss at once through this near cache share
+    /// one load, to which the response timeout does not apply.
+    ///
+    /// A value that anyone writes during the load wins over it, and is returned. After a
+    /// [`remove`](Self::remove) through this near cache, the loaded value is returned and not stored.
+    /// **A removal by anyone else cannot be seen**, so a value that was read from the source before
+    /// it may be stored after it. Give values a lifetime, with [`Loaded::with_ttl`], to bound that.
+    ///
+    /// # Errors
+    ///
+    /// If the server fails, or this caller's own `load` does. A waiter then runs its own.
+    ///
+    /// ```no_run
+    /// # use {ringbin::{Loaded, redis::{LoadError, NearCache}}, std::{io, time::Duration}};
+    /// # async fn example(near: NearCache) -> Result<(), LoadError<io::Error>> {
+    /// let query = async { Ok(Some(Loaded::with_ttl("Ada", Duration::from_secs(600)))) };
+    /// assert_eq!(near.get_or_load("user:7", query).await?.unwrap(), "Ada");
+    /// # Ok(()) }
+    /// ```
+    pub async fn get_or_load<L: Into<Loaded>, E>(
+        &self,
+        key: impl AsRef<[u8]>,
+        load: impl Future<Output = Result<Option<L>, E>>,
+    ) -> Result<Option<Bytes>, LoadError<E>> {
+        coop::consume_budget().await;
+        let key = key.as_ref();
+        if let Some(value) = self.local.get(key) {
+            return Ok(Some(value));
+        }
+        let load = pin!(load);
+        let load = async { load.await.map(|loaded| loaded.map(Into::into)) };
+        Box::pin(self.remote.fill(key, load)).await
     }
 
     /// Sets `key` on the server, with no deadline. The next read fetches it from there.
     ///
     /// # Errors
     ///
-    /// If the server refuses, or does not answer in time. Without an answer, the write may have
-    /// happened or may yet.
+    /// If the server refuses, or does not answer in time. [`Error::may_have_written`] says whether
+    /// the write may have happened all the same. Either way no local copy is left.
     ///
     /// ```no_run
     /// # async fn example(near: ringbin::redis::NearCache) -> Result<(), ringbin::redis::Error> {
@@ -97,8 +152,7 @@ impl NearCache {
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
     ) -> Result<(), Error> {
-        let (key, value) = (key.as_ref(), value.as_ref());
-        self.write(key, cmd("SET").arg(key).arg(value)).await
+        self.set(key.as_ref(), value.as_ref(), None).await
     }
 
     /// Like [`insert`](Self::insert), for a key that the server expires after `ttl`.
@@ -121,16 +175,19 @@ impl NearCache {
         value: impl AsRef<[u8]>,
         ttl: Duration,
     ) -> Result<(), Error> {
-        let (key, value) = (key.as_ref(), value.as_ref());
-        let millis = ttl
-            .as_nanos()
-            .div_ceil(1_000_000)
-            .min(MAX_TTL_MILLIS.into()) as u64;
-        if millis == 0 {
-            return self.remove(key).await.map(drop);
-        }
-        self.write(key, cmd("SET").arg(key).arg(value).arg("PX").arg(millis))
-            .await
+        self.set(key.as_ref(), value.as_ref(), Some(ttl)).await
+    }
+
+    async fn set(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<(), Error> {
+        let action = match ttl {
+            Some(Duration::ZERO) => Action::Delete,
+            ttl => Action::Set {
+                value,
+                ttl,
+                only_if_absent: false,
+            },
+        };
+        self.remote.write(key, action).await.map(drop)
     }
 
     /// Deletes `key` on the server, and says whether it was there.
@@ -146,17 +203,19 @@ impl NearCache {
     /// # Ok(()) }
     /// ```
     pub async fn remove(&self, key: impl AsRef<[u8]>) -> Result<bool, Error> {
-        let key = key.as_ref();
-        self.write(key, cmd("DEL").arg(key)).await
+        self.remote.write(key.as_ref(), Action::Delete).await
     }
 
-    /// A write ends the server's tracking of the key, so the written value is not kept.
-    async fn write<T: FromRedisValue>(&self, key: &[u8], command: &Cmd) -> Result<T, Error> {
-        let outcome = self.link.in_time(self.link.send(command)).await;
-        // The server's own invalidation may come after its reply, which is too late for the
-        // caller's next read. It does cover a write whose future is dropped before this line.
-        self.local.remove(key);
-        outcome
+    /// What has passed between this near cache and its servers. The [local](Self::local) cache
+    /// counts the hits and misses.
+    ///
+    /// ```no_run
+    /// # fn example(near: ringbin::redis::NearCache) {
+    /// println!("{} reads went to a server", near.stats().server_reads);
+    /// # }
+    /// ```
+    pub fn stats(&self) -> NearStats {
+        self.remote.router.copies().counters.read()
     }
 
     /// The local cache, for its statistics, or to resize it or drop copies from it.
@@ -177,7 +236,10 @@ impl fmt::Debug for NearCache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("NearCache")
             .field("local", &self.local)
-            .field("server", &self.link.address())
+            .field(
+                "server",
+                &self.remote.router.endpoint().seeds_reporter().address,
+            )
             .finish_non_exhaustive()
     }
 }

@@ -115,7 +115,7 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
 
     /// Removes this namespace's entries, and wins over its loads. It looks at every key in the cache.
     pub fn clear(&self) {
-        self.cache.retain_under(&self.prefix, |_, _| false);
+        self.cache.remove_keys(|key| key.starts_with(&self.prefix));
     }
 
     /// The cache that all the namespaces share.

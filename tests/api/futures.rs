@@ -61,4 +61,13 @@ mod near_cache {
         send(near.insert_with_ttl(bytes(), bytes(), Duration::ZERO));
         send(near.remove(bytes()));
     }
+
+    fn loading<L: Into<Loaded> + Send, E: Send>(
+        near: &NearCache,
+        keys: &[impl AsRef<[u8]> + Sync],
+        load: impl Future<Output = Result<Option<L>, E>> + Send,
+    ) {
+        send(near.get_many(keys));
+        send(near.get_or_load("key", load));
+    }
 }

@@ -20,6 +20,13 @@ fn spread(cluster: &Cluster) -> Vec<(&str, &Server)> {
     SPREAD.into_iter().zip(&cluster.nodes).collect()
 }
 
+/// Waits for the copy of one of the spread keys to go, and shows that the others stay.
+#[track_caller]
+fn await_loss_of(near: &NearCache, key: &str) {
+    wait_until(|| !near.local().contains_key(key));
+    assert_eq!(near.local().len(), SPREAD.len() - 1);
+}
+
 fn watchful() -> Builder {
     patient(local()).heartbeat(HEARTBEAT)
 }
@@ -29,12 +36,13 @@ fn watchful() -> Builder {
 fn every_node_is_tracked_and_again_after_its_connection_is_killed() {
     let cluster = Cluster::start("");
     let near = connect_cluster(&cluster, patient(local())).unwrap();
-    for node in &cluster.nodes {
+    for (key, node) in spread(&cluster) {
         assert_coherent(&near, &spread(&cluster));
         node.run("CLIENT KILL TYPE normal");
-        wait_until(|| near.local().is_empty());
+        await_loss_of(&near, key);
     }
     assert_coherent(&near, &spread(&cluster));
+    assert_eq!((near.stats().flushes, near.stats().reconnections), (3, 3));
     let [first, second, _] = &cluster.nodes[..] else {
         unreachable!()
     };
@@ -57,8 +65,7 @@ fn every_node_is_tracked_and_again_after_its_connection_is_killed() {
 #[test]
 #[ignore = "needs redis-server"]
 fn heartbeats_leave_a_healthy_clusters_copies_alone() {
-    let needed = "+get +pttl +set +del +ping +multi +exec +asking +client|tracking +client|id \
-                  +cluster|slots +cluster|myid +cluster|info";
+    let needed = "+get +pttl +set +del +client|tracking +asking +cluster|slots +cluster|info";
     let cluster = Cluster::start(&format!("user app on >{PASSWORD} ~* {needed}"));
     let node = &cluster.nodes[0];
     let url = node.url_as(&format!("app:{PASSWORD}@"));
@@ -98,15 +105,21 @@ fn reads_and_writes_follow_a_slot_while_it_moves() {
     assert_coherent(&near, &[("b", &cluster.nodes[1])]);
 }
 
-/// The slot is empty, so no server sends a message: only the heartbeat can notice.
+/// The key is left behind, so no server sends a message: only the heartbeat can notice.
 #[test]
 #[ignore = "needs redis-server"]
-fn a_change_to_the_map_of_slots_drops_the_copies() {
+fn a_slot_that_is_taken_by_force_loses_its_copies_and_no_other_does() {
     let cluster = Cluster::start("");
     let near = connect_cluster(&cluster, watchful()).unwrap();
-    assert_coherent(&near, &spread(&cluster)[2..]);
-    cluster.begin_move("b", 0, 1).finish();
-    wait_until(|| near.local().is_empty());
+    assert_coherent(&near, &spread(&cluster));
+    let [old, new, _] = &cluster.nodes[..] else {
+        unreachable!()
+    };
+    let slot: u16 = old.ask("CLUSTER KEYSLOT b");
+    new.run("CLUSTER BUMPEPOCH");
+    new.run(&format!("CLUSTER SETSLOT {slot} NODE {}", new.id()));
+    wait_until(|| !near.local().contains_key("b") && get(&near, "b").is_none());
+    assert!(near.local().contains_key("a"));
 }
 
 #[test]
@@ -117,7 +130,7 @@ fn a_lost_node_fails_only_its_own_keys_until_it_is_back() {
     assert_coherent(&near, &spread(&cluster));
     // The only one that the near cache was told of.
     cluster.nodes[0].stop();
-    wait_until(|| near.local().is_empty());
+    wait_until(|| !near.local().contains_key("b"));
     let kind = block(near.get("b")).unwrap_err().kind();
     assert!(matches!(kind, ErrorKind::Unavailable | ErrorKind::TimedOut));
     assert_coherent(&near, &spread(&cluster)[1..]);
@@ -127,12 +140,12 @@ fn a_lost_node_fails_only_its_own_keys_until_it_is_back() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn a_paused_node_is_noticed_and_the_others_are_cached_again() {
+fn a_paused_node_is_noticed_and_used_again_once_it_is_back() {
     let cluster = Cluster::start("");
     let near = eventually(|| connect_cluster(&cluster, hasty()));
     assert_coherent(&near, &spread(&cluster));
     cluster.nodes[2].pause();
-    wait_until(|| near.local().is_empty());
+    wait_until(|| !near.local().contains_key("a"));
     assert!(block(near.get("a")).is_err());
     assert_coherent(&near, &spread(&cluster)[..2]);
     cluster.nodes[2].resume();
@@ -156,4 +169,57 @@ fn a_failover_is_followed_whether_the_old_primary_lives_or_not() {
     wait_until(|| cluster.nodes[0].info("master_link_status:").as_deref() == Some("up"));
     cluster.nodes[3].stop();
     promote(&cluster.nodes[0]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_batch_asks_each_node_for_its_own_keys_and_follows_a_move() {
+    let cluster = Cluster::start("");
+    let near = connect_cluster(&cluster, patient(local())).unwrap();
+    let keys: Vec<_> = (0..60)
+        .map(|n| format!("{{{}}}{n}", SPREAD[n % 3]))
+        .collect();
+    keys.iter()
+        .for_each(|key| block(near.insert(key, key)).unwrap());
+    let expected: Vec<_> = keys.iter().map(|key| Some(key.clone().into())).collect();
+    assert_eq!(block(near.get_many(&keys)).unwrap(), expected);
+    assert!(cluster.nodes.iter().all(|node| node.gets() == 20));
+
+    let moving = cluster.begin_move("b", 0, 1);
+    keys.iter().step_by(6).for_each(|key| moving.carry(key));
+    near.local().clear();
+    assert_eq!(block(near.get_many(&keys)).unwrap(), expected);
+    moving.finish();
+    near.local().clear();
+    assert_eq!(block(near.get_many(&keys)).unwrap(), expected);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_batch_that_waits_for_a_silent_node_holds_up_no_other_nodes_key() {
+    let cluster = Cluster::start("");
+    let near = connect_cluster(&cluster, patient(local())).unwrap();
+    SPREAD
+        .iter()
+        .for_each(|key| block(near.insert(key, key)).unwrap());
+    cluster.nodes[1].pause();
+    let batcher = near.clone();
+    let batch = RUNTIME.spawn(async move { batcher.get_many(&SPREAD).await });
+    wait_until(|| near.local().len() == 2);
+    assert!(!batch.is_finished());
+    cluster.nodes[1].resume();
+    assert_eq!(
+        block(batch).unwrap().unwrap(),
+        SPREAD.map(|key| Some(key.into()))
+    );
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_silent_seed_does_not_hold_up_connecting_through_another() {
+    let cluster = Cluster::start("");
+    cluster.nodes[0].pause();
+    let urls = [0, 1].map(|at| cluster.nodes[at].url());
+    let near = block(patient(local()).connect_cluster(&[&urls[0], &urls[1]])).unwrap();
+    assert_coherent(&near, &spread(&cluster)[1..]);
 }

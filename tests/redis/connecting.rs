@@ -59,7 +59,7 @@ fn bad_options_are_errors_and_extreme_ones_work() {
 #[test]
 #[ignore = "needs redis-server"]
 fn the_url_carries_the_user_password_and_database() {
-    let needed = "+get +pttl +set +del +ping +select +client|tracking";
+    let needed = "+get +pttl +set +del +select +client|tracking";
     let server = Server::start(&format!("user app on >{PASSWORD}/# ~app:* {needed}"));
     let url = server.url_as(&format!("app:{PASSWORD}%2F%23@"));
     let near = attempt(&format!("{url}/3")).unwrap();

@@ -1,6 +1,6 @@
 //! Connections, servers and runtimes that stall or end.
 
-use ringbin::redis::{ErrorKind, NearCache};
+use ringbin::redis::{Error, ErrorKind, NearCache};
 
 use crate::redis_server::{Cluster, Server, wait_until};
 use crate::support::*;
@@ -134,4 +134,45 @@ fn copies_do_not_outlive_the_runtime() {
     warm(&near, "key", "value");
     drop(runtime);
     assert_fails(block(near.get("key")), ErrorKind::Config, "runtime");
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_failed_write_says_whether_it_may_have_happened_and_is_not_sent_again() {
+    let mut server = Server::start("");
+    let near = connect(&server);
+    let check = |error: Error, may_have: bool, port: u16| {
+        let message = error.to_string();
+        assert!(
+            message.contains("SET") && message.contains(&format!(":{port}")),
+            "{message}"
+        );
+        assert_eq!(error.may_have_written(), may_have, "{message}");
+        assert_eq!(message.ends_with("the write may have happened"), may_have);
+    };
+    server.run("SET key old");
+    warm(&near, "key", "old");
+    server.run("CLIENT PAUSE 600000 WRITE");
+    let writer = near.clone();
+    let write = RUNTIME.spawn(async move { writer.insert("key", "new").await });
+    wait_until(|| server.info("blocked_clients:").unwrap() == "1");
+    assert!(near.local().is_empty());
+    server.run("CLIENT KILL TYPE normal");
+    check(block(write).unwrap().unwrap_err(), true, server.port);
+    server.run("CLIENT UNPAUSE");
+    warm(&near, "key", "old");
+
+    server.run("CONFIG SET maxmemory 1");
+    check(
+        block(near.insert("key", "new")).unwrap_err(),
+        false,
+        server.port,
+    );
+    server.stop();
+    assert!(!block(near.get("key")).unwrap_err().may_have_written());
+    check(
+        block(near.insert("key", "new")).unwrap_err(),
+        false,
+        server.port,
+    );
 }

@@ -17,5 +17,7 @@ mod cluster;
 mod connecting;
 mod failures;
 mod healthy;
+mod loads;
+mod out_of_step;
 mod races;
 mod support;

@@ -97,8 +97,29 @@ impl Cache {
         batch.load(Mode::Async, load).await
     }
 
+    /// The rest of [`get_or_load_many_async`](Self::get_or_load_many_async), once a miss is counted
+    /// for every key.
+    #[cfg(feature = "redis")]
+    pub(crate) async fn load_many_after_miss<I: IntoIterator<Item = (Bytes, Loaded)>, E, F>(
+        &self,
+        keys: &[&[u8]],
+        load: impl FnMut(Vec<Bytes>) -> F,
+    ) -> Result<Vec<Option<Bytes>>, E>
+    where
+        F: Future<Output = Result<I, E>>,
+    {
+        let (shared, ageing) = (self.enter(), None);
+        let keys = keys.iter().map(|key| shared.key(key)).enumerate();
+        let batch = Batch {
+            shared,
+            values: vec![None; keys.len()],
+            wanted: keys.map(|(at, key)| Wanted { at, key, ageing }).collect(),
+        };
+        batch.load(Mode::Async, load).await
+    }
+
     /// The counted reads of a batch.
-    pub(crate) fn read_batch_before_load<'a>(&'a self, keys: &'a [impl AsRef<[u8]>]) -> Batch<'a> {
+    fn read_batch_before_load<'a>(&'a self, keys: &'a [impl AsRef<[u8]>]) -> Batch<'a> {
         let shared = self.enter();
         let (mut values, mut wanted) = (Vec::with_capacity(keys.len()), Vec::new());
         let mut hashed = [Key::default(); BATCH];
@@ -124,7 +145,7 @@ impl Cache {
     }
 }
 
-pub struct Batch<'a> {
+struct Batch<'a> {
     shared: &'a Shared,
     values: Vec<Option<Bytes>>,
     wanted: Vec<Wanted<'a>>,
@@ -140,7 +161,7 @@ struct Wanted<'a> {
 }
 
 impl Batch<'_> {
-    pub async fn load<B: AsRef<[u8]>, L: Into<Loaded>, I: IntoIterator<Item = (B, L)>, E, F>(
+    async fn load<B: AsRef<[u8]>, L: Into<Loaded>, I: IntoIterator<Item = (B, L)>, E, F>(
         mut self,
         mode: Mode,
         mut load: impl FnMut(Vec<Bytes>) -> F,

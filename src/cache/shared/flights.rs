@@ -67,11 +67,11 @@ impl Flights {
         }
     }
 
-    /// Cancels the load of every key that starts with `prefix`.
-    pub fn cancel_under(&mut self, prefix: &[u8]) {
+    /// Cancels the load of every key that `picks`.
+    pub fn cancel_if(&mut self, picks: impl Fn(&[u8]) -> bool) {
         match self {
-            Self::One(flight) if flight.key.starts_with(prefix) => *self = Self::None,
-            Self::Many(table) => table.retain(|key, _| !key.starts_with(prefix)),
+            Self::One(flight) if picks(&flight.key) => *self = Self::None,
+            Self::Many(table) => table.retain(|key, _| !picks(key)),
             _ => {}
         }
         self.trim();

@@ -1,0 +1,85 @@
+//! What one node of a cluster says of the whole.
+
+use std::ops::RangeInclusive;
+
+use redis::{FromRedisValue, Value};
+
+use super::endpoint::Address;
+use super::slot::{Slot, SlotSet};
+
+/// How far a view is to be believed beside another. Gossip takes a while, and a node that is cut
+/// off hears none.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rank {
+    /// Whether it takes the cluster to be up.
+    pub is_up: bool,
+    epoch: u64,
+}
+
+pub struct View {
+    pub rank: Rank,
+    /// It changes when the node gains a slot from another, or is promoted.
+    pub own_epoch: u64,
+    /// Runs of slots in order, each with its primary.
+    pub primaries: Vec<(RangeInclusive<Slot>, Address)>,
+    pub replicas: Vec<Address>,
+}
+
+impl View {
+    /// From the replies of `source` to `CLUSTER INFO` and `CLUSTER SLOTS`.
+    pub fn parse(source: &Address, info: Value, slots: Value) -> Option<Self> {
+        let info: String = parse(info)?;
+        let field = |name| {
+            Some(
+                info.lines()
+                    .find_map(|line| line.strip_prefix(name))?
+                    .trim(),
+            )
+        };
+        let number = |name| field(name).and_then(|it| it.parse().ok()).unwrap_or(0);
+        let (mut primaries, mut replicas) = (Vec::new(), Vec::new());
+        for run in items(slots)? {
+            let mut run = items(run)?;
+            let mut slot = || Slot::new(parse(run.next()?)?);
+            let slots = slot()?..=slot()?;
+            let mut nodes = run.map(|node| address(source, node));
+            primaries.extend(nodes.next()?.map(|primary| (slots, primary)));
+            replicas.extend(nodes.flatten());
+        }
+        primaries.sort_unstable_by_key(|(slots, _)| *slots.start());
+        Some(Self {
+            rank: Rank {
+                is_up: field("cluster_state:")? == "ok",
+                epoch: number("cluster_current_epoch:"),
+            },
+            own_epoch: number("cluster_my_epoch:"),
+            primaries,
+            replicas,
+        })
+    }
+
+    pub fn slots_of(&self, node: &Address) -> SlotSet {
+        let mut set = SlotSet::NONE;
+        let runs = self.primaries.iter().filter(|(_, primary)| primary == node);
+        runs.for_each(|(slots, _)| set.insert_all(slots));
+        set
+    }
+}
+
+/// A host, a port, and then more that later servers add.
+fn address(source: &Address, node: Value) -> Option<Address> {
+    let mut node = items(node)?;
+    let host: Option<String> = parse(node.next()?)?;
+    source.peer(&host.unwrap_or_default(), parse(node.next()?)?)
+}
+
+fn items(array: Value) -> Option<impl Iterator<Item = Value>> {
+    match array {
+        Value::Array(items) => Some(items.into_iter()),
+        _ => None,
+    }
+}
+
+fn parse<T: FromRedisValue>(value: Value) -> Option<T> {
+    T::from_redis_value(value).ok()
+}
