@@ -24,7 +24,11 @@ pub use self::handle::Cache;
 pub use self::iter::{Entry, Iter};
 #[cfg(feature = "serde")]
 pub use self::load::{Answer, Found, Value, block};
+#[cfg(feature = "redis")]
+pub use self::load::{Failure, Own};
 pub use self::load::{Loaded, Loader, ReadThrough};
+#[cfg(feature = "redis")]
+pub use self::shared::AnyError;
 #[cfg(feature = "serde")]
 pub use self::shared::Mode;
 #[cfg(any(test, fuzzing))]

@@ -94,7 +94,7 @@ impl Connection {
         }
         let reads = commands.clone().filter(|(command, _)| command.is_read());
         self.tracking
-            .expect(reads.clone().map(|(read, _)| read.key));
+            .expect(reads.clone().map(|(read, is_asking)| (read.key, is_asking)));
         let sent = (reads.count() > 0).then(|| local.clock().now());
 
         let mut replies = self.send(name, &request).await?.into_iter();

@@ -41,10 +41,20 @@ impl Copies {
 /// A server's promise, for one connection, to say when a key that was read changes.
 pub struct Tracking {
     pub copies: Arc<Copies>,
-    /// In a cluster, the slots that may have copies from this connection.
-    slots: Option<Mutex<SlotSet>>,
+    /// In a cluster, what may have copies from this connection.
+    filled: Option<Mutex<Filled>>,
     trust: watch::Sender<Trust>,
 }
+
+struct Filled {
+    slots: SlotSet,
+    /// Keys of slots that the node was only importing. Each heartbeat drops them, and by name that
+    /// takes no sweep.
+    asked: Vec<Box<[u8]>>,
+}
+
+/// Further keys go by their slots.
+const MOST_ASKED: usize = 10_000;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Trust {
@@ -61,7 +71,12 @@ impl Tracking {
     pub fn new(copies: &Arc<Copies>, is_cluster: bool) -> Arc<Self> {
         Arc::new(Self {
             copies: Arc::clone(copies),
-            slots: is_cluster.then(|| Mutex::new(SlotSet::NONE)),
+            filled: is_cluster.then(|| {
+                Mutex::new(Filled {
+                    slots: SlotSet::NONE,
+                    asked: Vec::new(),
+                })
+            }),
             trust: watch::Sender::new(Trust::Untried),
         })
     }
@@ -91,17 +106,34 @@ impl Tracking {
         }
     }
 
-    /// Takes note of keys that are about to be read. Their loads must have begun.
-    pub fn expect<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
-        if let Some(slots) = &self.slots {
-            let mut slots = slots.lock();
-            keys.for_each(|key| slots.insert(Slot::of(key)));
+    /// Takes note of keys that are about to be read, after an `ASKING` or not. Their loads must have
+    /// begun.
+    pub fn expect<'a>(&self, keys: impl Iterator<Item = (&'a [u8], bool)>) {
+        if let Some(mut filled) = self.filled.as_ref().map(Mutex::lock) {
+            for (key, is_asking) in keys {
+                match is_asking && filled.asked.len() < MOST_ASKED {
+                    true => filled.asked.push(key.into()),
+                    false => filled.slots.insert(Slot::of(key)),
+                }
+            }
+        }
+    }
+
+    /// An import can be called off with no word to those who have read from it.
+    pub fn drop_asked(&self) {
+        let asked = self
+            .filled
+            .as_ref()
+            .map(|it| std::mem::take(&mut it.lock().asked));
+        for key in asked.into_iter().flatten() {
+            survives(|| _ = self.copies.local.remove(key));
         }
     }
 
     /// Drops every copy that came through this connection.
     pub fn flush(&self) {
-        if self.slots.is_some() {
+        if self.filled.is_some() {
+            self.drop_asked();
             return self.keep_only(&SlotSet::NONE);
         }
         self.copies.counters.flushes.fetch_add(1, Relaxed);
@@ -110,7 +142,10 @@ impl Tracking {
 
     /// Drops the copies from any other slots. If there may be some, this looks at every local key.
     pub fn keep_only(&self, kept: &SlotSet) {
-        let gone = self.slots.as_ref().map(|it| it.lock().split_off(kept));
+        let gone = self
+            .filled
+            .as_ref()
+            .map(|it| it.lock().slots.split_off(kept));
         if let Some(gone) = gone.filter(|gone| !gone.is_empty()) {
             let Copies { local, counters } = &*self.copies;
             counters.flushes.fetch_add(1, Relaxed);

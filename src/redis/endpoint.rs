@@ -25,10 +25,11 @@ impl Address {
         }
     }
 
-    /// A node that this one names. With no host it is on this one's, and `?` is one that it does
-    /// not know.
+    /// A node that this one names. With no host it is on this one's, and `?` or port 0 is one whose
+    /// address it does not know.
     pub fn peer(&self, host: &str, port: u16) -> Option<Self> {
         match (host.trim_matches(['[', ']']), self) {
+            _ if port == 0 => None,
             ("" | "0.0.0.0" | "::", Self::Tcp(own, _)) => Some(Self::Tcp(Arc::clone(own), port)),
             ("" | "?", _) => None,
             (host, _) => Some(Self::Tcp(host.into(), port)),

@@ -113,7 +113,7 @@ const DIAGNOSES: &[(&[&str], ErrorKind, &str)] = &[
         "check the user and password in the URL",
     ),
     (
-        &["NOPERM"],
+        &["NOPERM", "no permissions"],
         Denied,
         "grant the user this command and key in the server's ACL",
     ),
@@ -263,6 +263,16 @@ impl Reporter {
     pub fn out_of_step(&self, command: &str) -> Error {
         let cause = "its replies were out of step with the requests, so the connection was closed";
         self.report(Unavailable, command, cause, NOT_NOW)
+    }
+
+    pub fn stranger(&self) -> Error {
+        let remedy = "check that the nodes' addresses are their own";
+        self.report(
+            Unavailable,
+            "connect",
+            "it belongs to another cluster",
+            remedy,
+        )
     }
 
     pub fn no_owner(&self, command: &str) -> Error {

@@ -10,6 +10,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::error::{Error, LoadError};
+use crate::cache::{AnyError, Failure};
 use crate::store::Time;
 use crate::{Cache, Loaded};
 
@@ -37,8 +39,8 @@ impl Fills {
     pub async fn share<E>(
         &self,
         key: &[u8],
-        load: impl Future<Output = Result<Option<Bytes>, E>>,
-    ) -> Result<Option<Bytes>, E> {
+        load: impl Future<Output = Result<Option<Bytes>, LoadError<E>>>,
+    ) -> Result<Option<Bytes>, LoadError<E>> {
         let unstored = |value| Loaded::from(value).not_after(Time::UNREAD);
         let load = async { Ok(load.await?.map(unstored)) };
         self.flights.load_after_miss(key, load).await
@@ -72,6 +74,20 @@ impl Fills {
     /// Keeps later callers from joining a load that may have read what a write has replaced.
     pub fn close(&self, key: &[u8]) {
         self.flights.remove(key);
+    }
+}
+
+/// Waiters get a server's error, or each would take a whole timeout to fail in its turn.
+impl<E> Failure for LoadError<E> {
+    fn share(&self) -> Option<AnyError> {
+        match self {
+            Self::Server(error) => Some(Arc::new(error.clone())),
+            Self::Source(_) => None,
+        }
+    }
+
+    fn adopt(error: AnyError) -> Option<Self> {
+        error.downcast_ref::<Error>().cloned().map(Self::Server)
     }
 }
 

@@ -110,7 +110,7 @@ impl NearCache {
     ///
     /// # Errors
     ///
-    /// If the server fails, or this caller's own `load` does. A waiter then runs its own.
+    /// If the server fails, or this caller's own `load` does. After another's, a waiter runs its own.
     ///
     /// ```no_run
     /// # use {ringbin::{Loaded, redis::{LoadError, NearCache}}, std::{io, time::Duration}};

@@ -2,12 +2,14 @@
 //!
 //! Each node has a task of its own, so that one that is sick delays no other.
 
+use std::collections::HashMap;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::select;
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::AbortHandle;
@@ -17,7 +19,7 @@ use super::connection::Connection;
 use super::copies::{Copies, Trust};
 use super::endpoint::{Address, Endpoint};
 use super::error::Error;
-use super::view::View;
+use super::view::{Names, View};
 
 /// Tries to connect begin at least this far apart, doubling with each failure.
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
@@ -41,6 +43,8 @@ pub struct Context {
     pub copies: Arc<Copies>,
     pub runtime: Handle,
     pub news: mpsc::UnboundedSender<News>,
+    /// Those in the latest view of each node that is connected.
+    pub names: Mutex<HashMap<Address, Names>>,
 }
 
 /// The callers' end. Dropping it ends the task.
@@ -163,10 +167,19 @@ impl Keeper {
     }
 
     async fn check(&self, connection: &Connection) -> Result<Option<View>, Error> {
-        match self.context.endpoint.is_cluster {
-            true => connection.view().await.map(Some),
-            false => connection.ping().await.map(|()| None),
+        if !self.context.endpoint.is_cluster {
+            return connection.ping().await.map(|()| None);
         }
+        // An address may pass to a node of another cluster, which has other values for our keys.
+        let (mut view, mut names) = (connection.view().await?, self.context.names.lock());
+        names.remove(&self.address);
+        if !view.names.is_empty() {
+            if !names.is_empty() && names.values().all(|it| it.is_disjoint(&view.names)) {
+                return Err(connection.reporter.stranger());
+            }
+            names.insert(self.address.clone(), std::mem::take(&mut view.names));
+        }
+        Ok(Some(view))
     }
 
     /// Offers a connection to callers until it is in doubt.
@@ -180,6 +193,7 @@ impl Keeper {
         )
         .await;
         tracking.advance(Trust::Lost);
+        self.context.names.lock().remove(&self.address);
         // So that it closes as soon as its last call has ended.
         self.status.send_replace(None);
     }
@@ -191,6 +205,7 @@ impl Keeper {
         let (mut confirmed, mut epoch) = (Instant::now(), None);
         loop {
             if let Some(view) = view {
+                connection.tracking.drop_asked();
                 // A node says nothing of a key that leaves with its whole slot. A new epoch shows
                 // a slot that may have left and come back since the last look.
                 let is_same = epoch
@@ -224,6 +239,7 @@ impl Keeper {
 /// The runtime may shut down while handles remain, and then nothing would invalidate their copies.
 impl Drop for Keeper {
     fn drop(&mut self) {
+        self.context.names.lock().remove(&self.address);
         end(self.status.send_replace(Some(Err(Error::no_runtime()))));
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures_util::future::{TryFutureExt, join_all};
 use tokio::time::{Instant, timeout_at};
 
 use super::command::{Action, Command};
@@ -12,6 +12,7 @@ use super::error::{Error, LoadError};
 use super::fills::Fills;
 use super::node::Node;
 use super::router::Router;
+use crate::cache::Own;
 use crate::{Cache, Loaded};
 
 pub struct Remote {
@@ -43,8 +44,19 @@ impl Remote {
     /// Reads a key that has missed locally, in one request with any others who have.
     pub async fn fetch(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
         let deadline = self.router.deadline()?;
-        let fetch = async { Ok(self.router.run_one(read(key), deadline).await?.value) };
-        let shared = self.local().load_after_miss(key, fetch);
+        // A caller that came later has time left, so the error is not shared.
+        let fetch = async {
+            Ok(self
+                .router
+                .run_one(read(key), deadline)
+                .await
+                .map_err(Own)?
+                .value)
+        };
+        let shared = self
+            .local()
+            .load_after_miss(key, fetch)
+            .map_err(|Own(error)| error);
         self.in_time(read(key), deadline, shared).await
     }
 

@@ -22,6 +22,8 @@ use super::topology::Topology;
 /// Enough for a moved slot that is moving again. Beyond that the nodes disagree, and need time.
 const PROMPT_TRIES: u32 = 3;
 const MOST_TRIES: u32 = 20;
+/// A reply that is over the server's limit closes the connection each time, and drops its copies.
+const MOST_LOSSES: u32 = 2;
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
@@ -87,7 +89,8 @@ impl Router {
         Ok(replies?.pop().unwrap_or_default())
     }
 
-    /// The replies, in order, after one round trip to each node in turn and any redirects.
+    /// The replies, in order, after one round trip to each node in turn and any redirects. Several
+    /// commands must all be reads.
     pub async fn run(
         &self,
         commands: &[Command<'_>],
@@ -95,6 +98,7 @@ impl Router {
     ) -> Result<Vec<Reply>, Error> {
         let mut replies: Vec<_> = commands.iter().map(|_| Reply::default()).collect();
         let mut waiting: Vec<_> = (0..commands.len()).map(Pending::new).collect();
+        let mut losses = 0;
         while let Some(first) = waiting.first_mut() {
             first.pause(deadline).await?;
             let target = |it: &Pending| match &it.redirect {
@@ -134,7 +138,8 @@ impl Router {
                     }
                 }
                 // A read is safe to repeat, on the next connection.
-                Err(error) if batch.iter().all(|it| commands[it.at].is_read()) => {
+                Err(error) if losses < MOST_LOSSES && command.is_read() => {
+                    losses += 1;
                     for mut pending in batch {
                         pending.retry(error.clone());
                         waiting.push(pending);
@@ -163,7 +168,10 @@ impl Router {
                     (self.topology.redirect(address, moved), is_asking)
                 })
             }
-            "TRYAGAIN" | "CLUSTERDOWN" if is_cluster => None,
+            "TRYAGAIN" | "CLUSTERDOWN" if is_cluster => {
+                self.topology.look_again();
+                None
+            }
             code => {
                 // After a failover, the same name leads to the new primary.
                 if code == "READONLY" && !is_cluster {

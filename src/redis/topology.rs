@@ -10,7 +10,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::select_ok;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
@@ -22,7 +22,7 @@ use super::node::{Context, News, Node};
 use super::slot::Slot;
 use super::view::{Rank, View};
 
-/// A node with no slots is kept for this long after a redirect to it: it may be importing its first.
+/// A node with no slots is kept for this long after it was wanted: it may be importing its first.
 const LINGER: Duration = Duration::from_secs(10);
 
 pub struct Topology {
@@ -46,7 +46,8 @@ struct Member {
     node: Arc<Node>,
     /// That of its latest view.
     rank: Rank,
-    redirected_to: Option<Instant>,
+    /// When it was last redirected to, or turned to for want of others.
+    wanted: Option<Instant>,
 }
 
 impl Topology {
@@ -59,6 +60,7 @@ impl Topology {
             copies,
             runtime,
             news,
+            names: Mutex::default(),
         });
         let map = RwLock::default();
         let topology = Arc::new(Self { context, map });
@@ -96,21 +98,21 @@ impl Topology {
     pub fn redirect(&self, address: Address, moved: Option<Slot>) -> Arc<Node> {
         let mut map = self.map.write();
         let member = map.member(&self.context, address);
-        member.redirected_to = Some(Instant::now());
+        member.wanted = Some(Instant::now());
         let node = Arc::clone(&member.node);
         map.moved
             .extend(moved.map(|slot| (slot, Arc::clone(&node))));
         node
     }
 
-    /// Asks the nodes for their views without waiting for their heartbeats, and if none is
-    /// connected, asks whoever else may be there.
+    /// Asks the nodes for their views without waiting for their heartbeats, and if none takes
+    /// the cluster to be up, asks whoever else may be there.
     pub fn look_again(&self) {
         let mut map = self.map.write();
         map.members.values().for_each(|member| member.node.hurry());
-        if map.connected().next().is_none() {
+        if !map.connected().any(|member| member.rank.is_up) {
             for address in self.context.endpoint.seeds().chain(map.replicas.clone()) {
-                map.member(&self.context, address);
+                map.member(&self.context, address).wanted = Some(Instant::now());
             }
         }
     }
@@ -131,12 +133,14 @@ impl Topology {
             .map(|(slots, at)| (slots.clone(), node(&mut map, at)))
             .collect();
         map.moved.clear();
-        map.replicas.clone_from(&view.replicas);
+        if view.rank.is_up {
+            map.replicas.clone_from(&view.replicas);
+        }
 
         let primaries: HashSet<_> = view.primaries.iter().map(|(_, at)| at).collect();
         let retired: Vec<_> = (map.members)
             .extract_if(|address, member| {
-                let lingers = member.redirected_to.is_some_and(|it| it.elapsed() < LINGER);
+                let lingers = member.wanted.is_some_and(|it| it.elapsed() < LINGER);
                 // In a cluster that has no slots yet, somebody must be left to ask.
                 !(primaries.contains(address) || lingers || primaries.is_empty())
             })
@@ -159,7 +163,7 @@ impl Map {
             .or_insert_with_key(|address| Member {
                 node: Node::start(context, address.clone()),
                 rank: Rank::default(),
-                redirected_to: None,
+                wanted: None,
             })
     }
 

@@ -1,5 +1,6 @@
 //! What one node of a cluster says of the whole.
 
+use std::collections::HashSet;
 use std::ops::RangeInclusive;
 
 use redis::{FromRedisValue, Value};
@@ -16,6 +17,9 @@ pub struct Rank {
     epoch: u64,
 }
 
+/// The nodes' ids, which outlast their addresses. Two views of one cluster have some in common.
+pub type Names = HashSet<String>;
+
 pub struct View {
     pub rank: Rank,
     /// It changes when the node gains a slot from another, or is promoted.
@@ -23,6 +27,7 @@ pub struct View {
     /// Runs of slots in order, each with its primary.
     pub primaries: Vec<(RangeInclusive<Slot>, Address)>,
     pub replicas: Vec<Address>,
+    pub names: Names,
 }
 
 impl View {
@@ -37,12 +42,12 @@ impl View {
             )
         };
         let number = |name| field(name).and_then(|it| it.parse().ok()).unwrap_or(0);
-        let (mut primaries, mut replicas) = (Vec::new(), Vec::new());
+        let (mut primaries, mut replicas, mut names) = (Vec::new(), Vec::new(), Names::new());
         for run in items(slots)? {
             let mut run = items(run)?;
             let mut slot = || Slot::new(parse(run.next()?)?);
             let slots = slot()?..=slot()?;
-            let mut nodes = run.map(|node| address(source, node));
+            let mut nodes = run.map(|node| address(source, node, &mut names));
             primaries.extend(nodes.next()?.map(|primary| (slots, primary)));
             replicas.extend(nodes.flatten());
         }
@@ -55,6 +60,7 @@ impl View {
             own_epoch: number("cluster_my_epoch:"),
             primaries,
             replicas,
+            names,
         })
     }
 
@@ -66,11 +72,12 @@ impl View {
     }
 }
 
-/// A host, a port, and then more that later servers add.
-fn address(source: &Address, node: Value) -> Option<Address> {
+/// From a host, a port, an id, and then more that later servers add.
+fn address(source: &Address, node: Value, names: &mut Names) -> Option<Address> {
     let mut node = items(node)?;
-    let host: Option<String> = parse(node.next()?)?;
-    source.peer(&host.unwrap_or_default(), parse(node.next()?)?)
+    let (host, port): (Option<String>, _) = (parse(node.next()?)?, parse(node.next()?)?);
+    names.extend(node.next().and_then(parse));
+    source.peer(&host.unwrap_or_default(), port)
 }
 
 fn items(array: Value) -> Option<impl Iterator<Item = Value>> {

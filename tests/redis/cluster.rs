@@ -100,6 +100,9 @@ fn reads_and_writes_follow_a_slot_while_it_moves() {
     moving.carry(keys[0]);
     change_to("during");
     assert_eq!(get(&near, "{b}absent"), None);
+    // A copy from the importing node lasts for a heartbeat, and goes without a sweep.
+    wait_until(|| !near.local().contains_key(keys[0]));
+    assert_eq!(near.stats().flushes, 0);
     moving.finish();
     change_to("after");
     assert_coherent(&near, &[("b", &cluster.nodes[1])]);
@@ -222,4 +225,57 @@ fn a_silent_seed_does_not_hold_up_connecting_through_another() {
     let urls = [0, 1].map(|at| cluster.nodes[at].url());
     let near = block(patient(local()).connect_cluster(&[&urls[0], &urls[1]])).unwrap();
     assert_coherent(&near, &spread(&cluster)[1..]);
+}
+
+fn take_every_slot(node: &Server) {
+    let slots: Vec<_> = (0..16_384).map(|slot| slot.to_string()).collect();
+    node.run(&format!("CLUSTER ADDSLOTS {}", slots.join(" ")));
+    wait_until(|| {
+        node.ask::<String>("CLUSTER INFO")
+            .contains("cluster_state:ok")
+    });
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn another_clusters_node_at_a_known_address_is_not_used() {
+    let mut cluster = Cluster::start("");
+    let near = connect_cluster(&cluster, watchful()).unwrap();
+    assert_coherent(&near, &spread(&cluster));
+    let stranger = Server::start("cluster-enabled yes");
+    stranger.run("CLUSTER SET-CONFIG-EPOCH 100");
+    take_every_slot(&stranger);
+    stranger.run("CLUSTER SAVECONFIG");
+
+    // The others are kept from noticing first, and from telling the near cache.
+    cluster.nodes[..2].iter().for_each(Server::pause);
+    cluster.nodes[2].stop();
+    let [from, to] = [&stranger, &cluster.nodes[2]].map(|it| it.folder.path().join("nodes.conf"));
+    std::fs::copy(from, to).unwrap();
+    cluster.nodes[2].restart();
+    wait_until(|| block(near.get("a")).is_err_and(|it| it.to_string().contains("another cluster")));
+    cluster.nodes[..2].iter().for_each(Server::resume);
+    assert_coherent(&near, &spread(&cluster)[..2]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_replica_is_turned_to_when_the_only_primary_comes_back_blank() {
+    let config = "cluster-enabled yes\nrepl-diskless-sync-delay 0";
+    let [mut primary, replica] = [(); 2].map(|()| Server::start(config));
+    take_every_slot(&primary);
+    replica.run(&format!("CLUSTER MEET 127.0.0.1 {}", primary.port));
+    wait_until(|| {
+        replica
+            .try_run::<()>(&format!("CLUSTER REPLICATE {}", primary.id()))
+            .is_ok()
+    });
+    wait_until(|| replica.info("master_link_status:").as_deref() == Some("up"));
+    let near = block(watchful().connect_cluster(&[&primary.url(), &replica.url()])).unwrap();
+    assert_coherent(&near, &[("key", &primary)]);
+    primary.stop();
+    std::fs::remove_file(primary.folder.path().join("nodes.conf")).unwrap();
+    primary.restart();
+    replica.run("CLUSTER FAILOVER TAKEOVER");
+    assert_coherent(&near, &[("key", &replica)]);
 }

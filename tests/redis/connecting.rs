@@ -68,6 +68,8 @@ fn the_url_carries_the_user_password_and_database() {
     assert_eq!(server.info("db3:keys=").unwrap(), "1");
     assert_fails(block(near.get("other")), ErrorKind::Denied, "ACL");
     assert!(!format!("{near:?}").contains("hunter2"));
+    server.run("ACL SETUSER app -select");
+    assert_fails(attempt(&format!("{url}/3")), ErrorKind::Denied, "select");
 }
 
 #[test]

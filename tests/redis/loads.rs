@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::{FutureExt, join_all};
 use ringbin::Loaded;
 use ringbin::redis::{ErrorKind, LoadError, NearCache};
 use tokio::sync::oneshot;
@@ -147,4 +148,29 @@ fn a_failure_says_whether_it_is_the_servers_or_the_sources() {
         kind(block(near.get_or_load("key", unused()))),
         ErrorKind::Unavailable
     );
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn callers_that_share_a_load_share_the_servers_failure() {
+    let server = Server::start("maxmemory 1");
+    let near = connect(&server);
+    server.pause();
+    let load = || async { Source::Ok(Some("value")) };
+    let mut calls: Vec<_> = (0..20)
+        .map(|_| Box::pin(near.get_or_load("key", load())))
+        .collect();
+    block(async {
+        calls
+            .iter_mut()
+            .for_each(|call| assert!(call.now_or_never().is_none()))
+    });
+    server.resume();
+    let outcomes = block(join_all(calls));
+    assert!(
+        outcomes
+            .iter()
+            .all(|it| matches!(it, Err(LoadError::Server(_))))
+    );
+    assert_eq!(server.gets(), 1);
 }

@@ -204,17 +204,14 @@ impl Cache {
         }
     }
 
-    /// The rest of [`get_or_load_async`](Self::get_or_load_async), once a miss is counted.
+    /// The rest of an async loading call, once a miss is counted.
     #[cfg(feature = "redis")]
-    pub(crate) async fn load_after_miss<L: Into<Loaded>, E>(
+    pub(crate) async fn load_after_miss<L: Into<Loaded>, E: Failure>(
         &self,
         key: &[u8],
         load: impl Future<Output = Result<Option<L>, E>>,
     ) -> Result<Option<Bytes>, E> {
-        let load = pin!(load);
-        let load = async { load.await.map_err(Own) };
-        let loaded = self.load_bytes(key, Found::Nothing, Mode::Async, load);
-        loaded.await.map_err(|Own(error)| error)
+        (self.load_bytes(key, Found::Nothing, Mode::Async, pin!(load))).await
     }
 
     /// The value of `key`, unless the call may have to load.

@@ -15,5 +15,7 @@ mod waiter;
 pub use self::leader::Answer;
 pub use self::loader::{Loaded, Loader};
 pub use self::read_through::ReadThrough;
+#[cfg(feature = "redis")]
+pub use self::single::{Failure, Own};
 #[cfg(feature = "serde")]
 pub use self::single::{Found, Value, block};
