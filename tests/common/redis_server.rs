@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use redis::{FromRedisValue, RedisResult};
+use redis::{FromRedisValue, RedisResult, Value};
 use tempfile::TempDir;
 
 /// The limit on anything that should happen soon. Only a failure waits this long.
@@ -88,6 +88,10 @@ impl Server {
             exited || self.log().contains("Ready to accept connections")
         });
         !exited
+    }
+
+    pub fn address(&self) -> String {
+        format!("{HOST}:{}", self.port)
     }
 
     pub fn url(&self) -> String {
@@ -166,6 +170,23 @@ impl Server {
     pub fn id(&self) -> String {
         self.ask("CLUSTER MYID")
     }
+
+    /// All that it holds, whether or not their slots are its own.
+    pub fn keys(&self) -> Vec<String> {
+        self.ask("KEYS *")
+    }
+
+    fn slot_of(&self, key: &str) -> u16 {
+        self.ask(&format!("CLUSTER KEYSLOT {key}"))
+    }
+
+    /// The port of the primary that it takes to serve `slot`.
+    fn owner_of(&self, slot: u16) -> Option<u16> {
+        let number = |value: &Value| u16::from_redis_value_ref(value).ok();
+        let runs: Vec<Vec<Value>> = self.ask("CLUSTER SLOTS");
+        let has_slot = |run: &&Vec<_>| (number(&run[0])..=number(&run[1])).contains(&Some(slot));
+        number(&runs.iter().find(has_slot)?[2].as_sequence()?[1])
+    }
 }
 
 impl Drop for Server {
@@ -240,10 +261,37 @@ impl Cluster {
     /// Begins to move the slot of `key` between two nodes.
     pub fn begin_move(&self, key: &str, from: usize, to: usize) -> Move<'_> {
         let (from, to) = (&self.nodes[from], &self.nodes[to]);
-        let slot = from.ask(&format!("CLUSTER KEYSLOT {key}"));
+        let slot = from.slot_of(key);
         to.run(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", from.id()));
         from.run(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", to.id()));
         Move { slot, from, to }
+    }
+
+    /// Waits until every node takes the slot of `key` to be served by `owner`.
+    pub fn agree(&self, key: &str, owner: usize) {
+        let (slot, port) = (self.nodes[owner].slot_of(key), self.nodes[owner].port);
+        for node in &self.nodes {
+            wait_until(|| node.owner_of(slot) == Some(port));
+        }
+    }
+
+    /// True from Redis 8.4 and Valkey 9.
+    pub fn can_move_atomically(&self) -> bool {
+        let knows = |line| self.nodes[0].try_run::<Value>(line).is_ok();
+        knows("CLUSTER MIGRATION STATUS ALL") || knows("CLUSTER GETSLOTMIGRATIONS")
+    }
+
+    /// Moves the slot of `key` whole, with no redirects on the way.
+    pub fn move_atomically(&self, key: &str, from: usize, to: usize) {
+        let (source, target) = (&self.nodes[from], &self.nodes[to]);
+        let (slot, id) = (source.slot_of(key), target.id());
+        let redis = format!("CLUSTER MIGRATION IMPORT {slot} {slot}");
+        let valkey = format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {id}");
+        // Either may refuse while it clears up after the last move.
+        wait_until(|| {
+            target.try_run::<()>(&redis).is_ok() || source.try_run::<()>(&valkey).is_ok()
+        });
+        self.agree(key, to);
     }
 }
 
@@ -255,9 +303,14 @@ pub struct Move<'a> {
 
 impl Move<'_> {
     pub fn carry(&self, key: &str) {
+        self.try_carry(key).unwrap();
+    }
+
+    /// Fails with `BUSYKEY` if both nodes have the key.
+    pub fn try_carry(&self, key: &str) -> RedisResult<()> {
         let (port, limit) = (self.to.port, PATIENCE.as_millis());
         self.from
-            .run(&format!("MIGRATE {HOST} {port} {key} 0 {limit}"));
+            .try_run(&format!("MIGRATE {HOST} {port} {key} 0 {limit}"))
     }
 
     pub fn finish(self) {

@@ -13,6 +13,7 @@ mod example;
 #[path = "../common/redis_server.rs"]
 mod redis_server;
 
+mod chaos;
 mod cluster;
 mod connecting;
 mod failures;
@@ -20,4 +21,6 @@ mod healthy;
 mod loads;
 mod out_of_step;
 mod races;
+mod resharding;
+mod sick;
 mod support;
