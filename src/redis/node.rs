@@ -206,7 +206,7 @@ impl Keeper {
         loop {
             if let Some(view) = view {
                 connection.tracking.drop_asked();
-                // A node says nothing of a key that leaves with its whole slot. A new epoch shows
+                // A node need not report a key that leaves with its whole slot. A new epoch shows
                 // a slot that may have left and come back since the last look.
                 let is_same = epoch
                     .replace(view.own_epoch)

@@ -137,6 +137,8 @@ impl Topology {
             map.replicas.clone_from(&view.replicas);
         }
 
+        let others = map.members.values().filter(|it| it.node.address != *source);
+        let others: Vec<_> = others.filter_map(|it| it.node.connection_now()).collect();
         let primaries: HashSet<_> = view.primaries.iter().map(|(_, at)| at).collect();
         let retired: Vec<_> = (map.members)
             .extract_if(|address, member| {
@@ -145,8 +147,6 @@ impl Topology {
                 !(primaries.contains(address) || lingers || primaries.is_empty())
             })
             .collect();
-        let others = map.members.values().filter(|it| it.node.address != *source);
-        let others: Vec<_> = others.filter_map(|it| it.node.connection_now()).collect();
         drop(map);
         drop(retired);
         // A deposed primary may be the last to hear of it.
