@@ -271,6 +271,11 @@ fn a_replica_is_turned_to_when_the_only_primary_comes_back_blank() {
             .is_ok()
     });
     wait_until(|| replica.info("master_link_status:").as_deref() == Some("up"));
+    wait_until(|| {
+        replica
+            .ask::<String>("CLUSTER INFO")
+            .contains("cluster_state:ok")
+    });
     let near = block(watchful().connect_cluster(&[&primary.url(), &replica.url()])).unwrap();
     assert_coherent(&near, &[("key", &primary)]);
     primary.stop();
