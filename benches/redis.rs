@@ -80,8 +80,9 @@ async fn main() -> Result<()> {
         .or_else(|| version("redis"))
         .unwrap_or_default();
     println!("{} keys on {version}, over loopback.\n", rig.scale.keys);
-    rig.read_rates().await?;
+    // First, while the server has no keys of earlier connections to track.
     rig.batch_cost().await?;
+    rig.read_rates().await?;
     rig.hit_cost().await?;
     rig.invalidation_delay().await
 }
@@ -181,44 +182,50 @@ impl Rig {
         const BATCH: u64 = 100;
         const ROUNDS: u64 = 9;
         let near = self.near(Cache::new(16 << 20)?).await?;
-        let (mut plain, batches) = (self.plain().await?, self.scale.keys / BATCH / ROUNDS / 4);
-        let mut times = [(); 3].map(|()| Vec::new());
-        let mut ranks = 0..self.scale.keys;
+        let (plain, mut tracked) = (self.plain().await?, self.plain().await?);
+        cmd("CLIENT")
+            .arg("TRACKING")
+            .arg("ON")
+            .exec_async(&mut tracked)
+            .await?;
+        let mut ways = [
+            ("`get_many`", None, &[][..]),
+            ("plain pipeline of `GET`", Some(plain.clone()), &["GET"]),
+            ("with `PTTL`", Some(plain), &["GET", "PTTL"]),
+            ("with `PTTL` and tracking", Some(tracked), &["GET", "PTTL"]),
+        ];
+        let batches = self.scale.keys / BATCH / ROUNDS / ways.len() as u64;
+        let (mut times, mut ranks) = (vec![Vec::new(); ways.len()], 0..self.scale.keys);
         for _ in 0..ROUNDS {
-            near.local().clear();
-            for (way, times) in times.iter_mut().enumerate() {
+            for ((_, connection, names), times) in ways.iter_mut().zip(&mut times) {
                 let start = Instant::now();
                 for _ in 0..batches {
                     let keys: Vec<_> = ranks.by_ref().take(BATCH as usize).map(key).collect();
-                    if way == 0 {
+                    let Some(connection) = connection else {
                         assert!(!near.get_many(&keys).await?.contains(&None));
                         continue;
-                    }
+                    };
                     let mut request = pipe();
                     for key in &keys {
-                        ["GET", "PTTL"][..way]
-                            .iter()
-                            .for_each(|name| _ = request.cmd(name).arg(key));
+                        names.iter().for_each(|name| _ = request.cmd(name).arg(key));
                     }
-                    let replies: Vec<redis::Value> = request.query_async(&mut plain).await?;
-                    assert_eq!(replies.len(), way * keys.len());
+                    let replies: Vec<redis::Value> = request.query_async(connection).await?;
+                    assert_eq!(replies.len(), names.len() * keys.len());
                 }
                 times.push(start.elapsed().as_secs_f64() * 1e6 / batches as f64);
             }
         }
         assert_eq!(near.local().stats().hits, 0);
-        let [ours, gets, both] = times.map(|mut times| {
-            times.sort_by(f64::total_cmp);
-            times[times.len() / 2]
-        });
-        println!("\n| 100 keys, all missing locally | time | `get_many` takes |\n|---|--:|--:|");
-        println!("| `get_many` | {ours:.0} µs | |");
-        for (commands, time) in [("`GET`", gets), ("`GET` and `PTTL`", both)] {
+        times.iter_mut().for_each(|it| it.sort_by(f64::total_cmp));
+        let median = |times: &Vec<f64>| times[times.len() / 2];
+        println!("| 100 keys, all missing locally | time | `get_many` takes |\n|---|--:|--:|");
+        for ((name, ..), time) in ways.iter().zip(times.iter().map(median)) {
             println!(
-                "| plain pipeline of {commands} | {time:.0} µs | {:.2}× |",
-                ours / time
+                "| {name} | {time:.0} µs | {:.2}× |",
+                median(&times[0]) / time
             );
         }
+        println!();
         Ok(())
     }
 
