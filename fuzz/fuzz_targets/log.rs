@@ -4,6 +4,7 @@
 #![no_main]
 
 #[path = "../../src/bin/ringbin/log/mod.rs"]
+#[allow(dead_code, reason = "the command calls the rest")]
 mod log;
 
 use std::io::{self, Read};
@@ -11,10 +12,10 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use libfuzzer_sys::fuzz_target;
-use log::{Column, Format, Options, Request};
+use log::{Column, Format, Options, Reader, Request, Role};
 
 /// Random bytes would seldom spell a header or a whole row.
-const STARTS: [&str; 8] = [
+const STARTS: [&str; 19] = [
     "",
     "key\n",
     "key,size\n",
@@ -23,7 +24,21 @@ const STARTS: [&str; 8] = [
     "0,a,1,5,1,set,9\n",
     "0,a,1,5,1,get,0\n1,a,b,3,5,1,append,",
     "timestamp,key,key size,value size,client,operation,TTL\n",
+    "key,op,size,count,ttl\na,get,-1,2,",
+    "op_time,key,key_size,op,op_count,size,ttl\n1,a,9,SET,1,5,9\n2,a,9,GET,",
+    "::1 - - [09/Mar/2024:17:45:00 +0000] \"GET /a HTTP/1.1\" 200 5\n",
+    "a:80 192.0.2.1 - - [09/Mar/2024:17:45:00 +0000] \"GET /",
+    "{\"key\":\"a\",\"size\":5,\"time\":1}\n{\"key\":",
+    "{\"request\":{\"url\":\"/\",\"method\":\"GET\"},\"a\":{",
+    "{\"request\":\"GET /",
+    "OK\n1.5 [0 lua] \"SET\" \"a\" \"\\x01\" \"",
+    "1.5 [2 lua] \"GET\" \"a\"\n2 [0 lua] \"",
+    "1.5 [0 lua] \"PEXPIREAT\" \"a\" \"",
+    "100 8 0 0\n104 1 0 1\n",
 ];
+
+/// A row may stand for a million requests.
+const MOST_KEPT: usize = 10_000;
 
 fuzz_target!(|data: &[u8]| {
     let Some(([start, choices @ ..], body)) = data.split_first_chunk::<7>() else {
@@ -69,6 +84,10 @@ fn options([format, encoding, delimiter, key, size, time]: [u8; 6]) -> Options {
         Format::Csv,
         Format::Twitter,
         Format::OracleGeneral,
+        Format::Access,
+        Format::Json,
+        Format::Monitor,
+        Format::Blocks,
     ];
     let encodings = [
         encoding_rs::UTF_8,
@@ -77,15 +96,20 @@ fn options([format, encoding, delimiter, key, size, time]: [u8; 6]) -> Options {
         encoding_rs::ISO_2022_JP,
     ];
     Options {
-        format: formats.get(usize::from(format % 8)).copied(),
+        format: formats.get(usize::from(format % 16)).copied(),
         encoding: encodings.get(usize::from(encoding % 16)).copied(),
         delimiter: pick(
             delimiter,
             &[None, None, Some(b' '), Some(b'\t'), Some(b':')],
         ),
-        key_column: column(key),
-        size_column: column(size),
-        time_column: column(time),
+        columns: (Role::ALL
+            .into_iter()
+            .cycle()
+            .skip(usize::from(delimiter >> 5))
+            .zip([size, time]))
+        .chain([(Role::Key, key)])
+        .filter_map(|(role, choice)| Some((role, column(choice)?)))
+        .collect(),
         time_unit: pick(time >> 2, &[None, Some(Duration::from_nanos(1))]),
         ignore_time: format >= 224,
         value_size: pick(size >> 2, &[None, Some(0), Some(u64::MAX)]),
@@ -94,7 +118,15 @@ fn options([format, encoding, delimiter, key, size, time]: [u8; 6]) -> Options {
 
 fn read(input: impl Read, options: &Options) -> Option<Vec<Request>> {
     let mut requests = Vec::new();
-    log::read(input, options, |request| requests.push(request)).ok()?;
+    let mut sink = |request| {
+        if requests.len() < MOST_KEPT {
+            requests.push(request);
+        }
+    };
+    let mut reader = Reader::new(options, &mut sink);
+    reader.read(input).ok()?;
+    let summary: log::Summary = reader.finish().ok()?;
+    assert_eq!(summary.to_string().lines().count(), 1);
     Some(requests)
 }
 

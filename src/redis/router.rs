@@ -22,7 +22,7 @@ use super::topology::Topology;
 /// Enough for a moved slot that is moving again. Beyond that the nodes disagree, and need time.
 const PROMPT_TRIES: u32 = 3;
 const MOST_TRIES: u32 = 20;
-/// A reply that is over the server's limit closes the connection each time, and drops its copies.
+/// A request or a reply over the server's limit closes the connection each time, and drops its copies.
 const MOST_LOSSES: u32 = 2;
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);

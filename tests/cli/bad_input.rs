@@ -92,6 +92,52 @@ fn a_malformed_or_ambiguous_log_is_refused_with_its_line_and_cause() {
             "",
             "line 2: the TTL \"-1\"",
         ),
+        (
+            "1 a 512\n2 b 512\n",
+            "",
+            "--delimiter space and --key-column",
+        ),
+        ("10 8 3 70\n20 1 9 12\n", "", "--format arc"),
+        (
+            "100 8 0 0\n5 1000001 0 1",
+            "--format arc",
+            "line 2: the count 1000001 is above the limit",
+        ),
+        (
+            "key,count\na,1\nb,99999999999",
+            "",
+            "line 3: the count 99999999999 is above the limit",
+        ),
+        (
+            "key,op\na,get\nb,ponder\n",
+            "",
+            "line 3: the operation \"ponder\"",
+        ),
+        ("key,op\na,ponder\nb,set\n", "", "--op-column none"),
+        ("key,ttl\na,-5\n", "", "line 2: the TTL \"-5\""),
+        (
+            "{\"key\":1}\n{\"key\":\n{\"key\":3}\n",
+            "",
+            "line 2: this is not a JSON object",
+        ),
+        ("{\"id\":1}\n", "", "line 1: no member is named \"key\""),
+        (
+            "{\"key\":1}\n",
+            "--size-column len",
+            "no line has a member named \"len\"",
+        ),
+        (
+            "{\"a\":{\"key\":1},\"b\":{\"key\":2}}\n",
+            "",
+            "choose with --key-column",
+        ),
+        ("[\n{\"key\":1},\n{\"key\":2}\n]\n", "", "jq -c"),
+        ("{\n  \"key\": 1\n}\n", "", "jq -c"),
+        (
+            CLEAN,
+            "--format access-log",
+            "no requests; skipped 6 not in that format",
+        ),
         (CLEAN, "--format twitter", "line 1: only 2 of 7 fields"),
         (
             CLEAN,
@@ -161,7 +207,11 @@ fn an_endless_line_is_refused() {
 #[test]
 fn bad_flags_are_refused_with_a_remedy() {
     for (flags, message) in [
-        ("--policy lru", "--capacity"),
+        ("--max-entries 5", "--capacity"),
+        ("--target 110%", "like 90%"),
+        ("--target 1", "1% or 100%"),
+        ("--target 90% --capacity 1MiB", "cannot be used with"),
+        ("--segments 3", "power of two"),
         ("--capacity lots", "64MiB"),
         (
             "--capacity 99999999999PiB",
@@ -203,4 +253,70 @@ fn only_a_stream_that_is_read_twice_needs_a_temporary_file() {
         &without_tmp("--capacity 1MiB --memory-budget 1MiB"),
         &["TMPDIR"],
     );
+}
+
+#[test]
+fn nesting_is_refused_beyond_its_limit() {
+    for (open, close) in [("[", "]"), ("{\"a\":", "}")] {
+        let log = |depth| {
+            let (open, close) = (open.repeat(depth), close.repeat(depth));
+            format!("{{\"key\":\"[[[[\"}}\n{{\"key\":1,\"x\":{open}0{close}}}")
+        };
+        assert_eq!(run(log(63), "")["requests"], 2);
+        for depth in [64, 100_000] {
+            assert_refused(&replay(log(depth), ROOMY), &["line 2", "limit of 64"]);
+        }
+    }
+}
+
+#[cfg(target_os = "linux")]
+mod under_a_cap_on_memory {
+    use std::process::{Command, Output, Stdio};
+
+    use super::*;
+
+    fn capped(log: &[u8], flags: &str) -> Output {
+        // Each thread's arena would take 64 MiB of addresses.
+        let line = format!("ulimit -v 200000 && MALLOC_ARENA_MAX=1 exec \"$0\" replay {flags}");
+        let mut command = Command::new("sh");
+        command.args(["-c", &line, env!("CARGO_BIN_EXE_ringbin")]);
+        command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
+        pipe(&mut command, log)
+    }
+
+    #[test]
+    fn very_wide_rows_are_read() {
+        let row = |first: &str| format!("{first}{}x\n", ",".repeat(1_000_000));
+        let log = zstd((row("key") + &row("a").repeat(50)).as_bytes());
+        assert_eq!(
+            runs(&capped(&log, &format!("{ROOMY} --json")))[0]["hits"],
+            49
+        );
+    }
+
+    #[test]
+    fn a_window_that_does_not_fit_is_not_called_damage() {
+        let mut encoder = zstd::Encoder::new(Vec::new(), 1).unwrap();
+        encoder.window_log(10).unwrap();
+        io::copy(&mut CLEAN.as_bytes(), &mut encoder).unwrap();
+        let mut log = encoder.finish().unwrap();
+        // The frame's window descriptor: 1 GiB.
+        log[5] = 20 << 3;
+        assert_eq!(run(&log, "")["hits"], 2);
+        let output = capped(&log, ROOMY);
+        assert_refused(&output, &["out of memory"]);
+        assert!(!stderr(&output).contains("damaged"));
+    }
+
+    #[test]
+    fn a_working_set_above_the_cap_still_gets_an_answer() {
+        let rows: String = (0..3_000)
+            .map(|n| format!("{},1000000\n", n % 1_000))
+            .collect();
+        let output = capped(format!("key,size\n{rows}").as_bytes(), "--policy lru");
+        assert_mentions(stdout(&output), &["66.67%", "Recommended", "sample"]);
+    }
 }

@@ -277,7 +277,7 @@ fn whatever_is_assumed_or_skipped_is_noted() {
             "repeat of the header, the first on line 3",
         ),
         (b"a\nb\xe9\n", "", "line 2 is not UTF-8"),
-        (b"1 a 512\n2 b 512\n", "", "--delimiter space"),
+        (b"new york\nsan jose\n", "", "--delimiter space"),
         (
             b"time,key\nnoon,a\n",
             "",

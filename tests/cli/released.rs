@@ -16,13 +16,6 @@ fn each(member: &str, flags: &str) -> Value {
     runs.iter().map(|run| run[member].clone()).collect()
 }
 
-/// Requests, hits and the bytes held at the end.
-#[track_caller]
-fn counts(log: impl AsRef<[u8]>, flags: &str) -> [u64; 3] {
-    let run = run(log, flags);
-    ["requests", "hits", "payload_bytes"].map(|name| run[name].as_u64().unwrap())
-}
-
 #[test]
 fn every_json_member_keeps_its_name_type_and_meaning() {
     // The counts all differ, so that no two members can trade places.

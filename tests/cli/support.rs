@@ -57,6 +57,13 @@ pub fn run(log: impl AsRef<[u8]>, flags: &str) -> Value {
     runs(&replay(log, &format!("{ROOMY} --json {flags}"))).remove(0)
 }
 
+/// Requests, hits and the bytes held at the end.
+#[track_caller]
+pub fn counts(log: impl AsRef<[u8]>, flags: &str) -> [u64; 3] {
+    let run = run(log, flags);
+    ["requests", "hits", "payload_bytes"].map(|name| run[name].as_u64().unwrap())
+}
+
 #[track_caller]
 pub fn assert_mentions(text: &str, phrases: &[&str]) {
     for phrase in phrases {

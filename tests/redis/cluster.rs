@@ -239,7 +239,7 @@ fn take_every_slot(node: &Server) {
 #[test]
 #[ignore = "needs redis-server"]
 fn another_clusters_node_at_a_known_address_is_not_used() {
-    let mut cluster = Cluster::start("");
+    let mut cluster = Cluster::start("cluster-require-full-coverage no");
     let near = connect_cluster(&cluster, watchful()).unwrap();
     assert_coherent(&near, &spread(&cluster));
     let stranger = Server::start("cluster-enabled yes");

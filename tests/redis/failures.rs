@@ -180,9 +180,9 @@ fn a_failed_write_says_whether_it_may_have_happened_and_is_not_sent_again() {
 #[test]
 #[ignore = "needs redis-server"]
 fn a_read_that_closes_its_connection_is_given_up() {
-    let server = Server::start("client-output-buffer-limit normal 1mb 0 0");
+    let server = Server::start("client-query-buffer-limit 1mb");
     let near = connect(&server);
-    server.run("SETRANGE large 3000000 x");
-    assert_fails(block(near.get("large")), ErrorKind::Unavailable, "GET");
-    assert_eq!(server.gets(), 3);
+    let outcome = block(near.get(vec![b'k'; 3 << 20])).map(drop);
+    assert_fails(outcome, ErrorKind::Unavailable, "GET");
+    assert_eq!(near.stats().flushes, 3);
 }

@@ -8,20 +8,23 @@ use clap::{Args, Parser, ValueEnum};
 use encoding_rs::Encoding;
 use ringbin::Policy;
 
-use crate::log::{self, Column, Format};
+use crate::log::{self, Column, Format, Role};
 use crate::run::Config;
-use crate::units::parse_size;
+use crate::sample::Sample;
+use crate::units::{parse_ratio, parse_size};
 
 const EXAMPLES: &str = "\
 Examples:
-  ringbin replay access.csv --policy lru,s3-fifo --capacity 64MiB,256MiB,1GiB --plot curve.svg
-  ringbin replay keys.txt.gz --capacity 32MiB --value-size 2KiB --json
-  ringbin replay cdn.tsv --key-column url --size-column bytes --capacity 1GiB
+  ringbin replay access.log
+  ringbin replay access.log* --target 90% --plot curve.svg
+  ringbin replay keys.txt.gz --policy lru,s3-fifo --capacity 64MiB,1GiB --value-size 2KiB --json
+  ringbin replay cdn.jsonl --key-column request.url --size-column bytes
   ringbin replay trace.zst --policy lru --segments 1 --max-entries 512,1024 --capacity 128MiB
 
 A SIZE is a number of bytes, or has a unit: KiB, MiB and GiB are powers of 1024, and kB, MB and GB \
-(or k, M and G) of 1000. A line of the log may be up to 1 MiB long. A malformed one stops the \
-replay, and whatever was assumed or skipped is noted on standard error.";
+(or k, M and G) of 1000. A line may be up to 1 MiB long, nest 64 deep, and stand for 1,000,000 \
+requests. What the log was taken to be, and whatever was assumed or skipped, is noted on standard \
+error.";
 
 /// Tools for the ringbin cache
 #[derive(Debug, Parser)]
@@ -29,17 +32,23 @@ replay, and whatever was assumed or skipped is noted on standard error.";
 pub enum Command {
     /// Replay an access log through the cache, to choose a policy and a size
     ///
-    /// Each request is a read, then an insert on a miss. Every combination of the policies and
-    /// sizes is run from an empty cache, and the same command always gives the same result.
-    #[command(after_help = EXAMPLES, arg_required_else_help = true)]
+    /// Each request is a read, then an insert on a miss. With no --capacity, it chooses sizes to
+    /// try and recommends one. Every cache starts empty, and the same command always gives the same
+    /// result.
+    #[command(after_help = EXAMPLES)]
     Replay(Replay),
 }
 
 #[derive(Debug, Args)]
 pub struct Replay {
-    /// The log, plain or compressed with zstd or gzip; - is standard input
-    #[arg(default_value = "-")]
-    pub file: PathBuf,
+    /// The log, plain or compressed with zstd or gzip; - is standard input. Rotated files are read
+    /// oldest first
+    #[arg(default_value = "-", value_name = "FILE")]
+    pub files: Vec<PathBuf>,
+
+    /// Find the smallest capacity that reaches this hit ratio, such as 90%
+    #[arg(long, value_name = "RATIO", value_parser = parse_ratio, conflicts_with = "capacity")]
+    pub target: Option<f64>,
 
     /// Print a JSON array, with an object for each run, in place of the table
     #[arg(long)]
@@ -49,7 +58,8 @@ pub struct Replay {
     #[arg(long, value_name = "FILE.svg")]
     pub plot: Option<PathBuf>,
 
-    /// Memory for the caches that run side by side; the rest wait for another pass over the log
+    /// Memory for the caches that run side by side; the rest wait for another pass over the log.
+    /// With no --capacity, a sample of the keys stands in for any larger cache
     #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "1GiB")]
     pub memory_budget: usize,
 
@@ -63,19 +73,19 @@ pub struct Replay {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Caches to try")]
 struct Caches {
-    /// All of the cache's memory, its index included
-    #[arg(long, value_name = "SIZE,...", value_delimiter = ',', value_parser = parse_size, required = true)]
+    /// All of the cache's memory, its index included [default: a range that suits the log]
+    #[arg(long, value_name = "SIZE,...", value_delimiter = ',', value_parser = parse_size)]
     capacity: Vec<usize>,
 
     #[arg(long, value_name = "POLICY,...", value_delimiter = ',', value_parser = parse_policy, help = policy_help())]
     policy: Vec<Policy>,
 
     /// A further limit, on the number of entries
-    #[arg(long, value_name = "COUNT,...", value_delimiter = ',', value_parser = parse_count)]
+    #[arg(long, value_name = "COUNT,...", value_delimiter = ',', value_parser = parse_count, requires = "capacity")]
     max_entries: Vec<usize>,
 
     /// A further limit, on the sum of the entries' sizes
-    #[arg(long, value_name = "SIZE,...", value_delimiter = ',', value_parser = parse_size)]
+    #[arg(long, value_name = "SIZE,...", value_delimiter = ',', value_parser = parse_size, requires = "capacity")]
     max_payload: Vec<usize>,
 
     /// Use few enough segments that an entry of this size fits
@@ -94,13 +104,26 @@ struct Log {
     #[arg(long, ignore_case = true)]
     format: Option<FormatName>,
 
-    /// The key's name in the header, or its number from 1 if there is no header [default: key]
+    /// The key's name in the header, or its number from 1 if there is no header; in JSON, a name
+    /// like request.url [default: key]
     #[arg(long, value_name = "COLUMN", value_parser = parse_column)]
     key_column: Option<Column>,
 
     /// The column with the entry's whole size in bytes, key included [default: size]
     #[arg(long, value_name = "COLUMN", value_parser = parse_column)]
     size_column: Option<Column>,
+
+    /// The column that says get, set or delete; "none" makes every row a read [default: op]
+    #[arg(long, alias = "operation-column", value_name = "COLUMN", value_parser = parse_column_or_none)]
+    op_column: Option<Column>,
+
+    /// The column with the times that a row repeats, or "none" [default: op_count, or count]
+    #[arg(long, alias = "repeat-column", value_name = "COLUMN", value_parser = parse_column_or_none)]
+    count_column: Option<Column>,
+
+    /// The column with an entry's lifetime in seconds, or "none" [default: ttl]
+    #[arg(long, value_name = "COLUMN", value_parser = parse_column_or_none)]
+    ttl_column: Option<Column>,
 
     /// The size of the value in rows that give no size [default: 100]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
@@ -129,10 +152,19 @@ struct Log {
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum FormatName {
+    /// Apache's or nginx's, common or combined
+    #[value(aliases = ["common", "combined", "apache", "nginx"])]
+    AccessLog,
+    /// An object a line
+    #[value(aliases = ["jsonl", "ndjson"])]
+    Json,
+    /// The output of Redis's or Valkey's MONITOR
+    #[value(alias = "redis")]
+    Monitor,
     /// One key a line
     Keys,
-    /// CSV or TSV, with a key and optionally a size and a time among its columns
-    #[value(alias = "tsv")]
+    /// CSV or TSV with a key among its columns, CacheLib's key-value traces included
+    #[value(aliases = ["tsv", "cachelib"])]
     Csv,
     /// timestamp,key,key size,value size,client,operation,TTL, with writes, deletes and TTLs
     /// honoured
@@ -140,6 +172,8 @@ enum FormatName {
     /// libCacheSim's binary records
     #[value(alias = "oracleGeneral")]
     OracleGeneral,
+    /// The block traces of the ARC paper
+    Arc,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -151,14 +185,29 @@ enum TimeUnit {
 }
 
 impl Replay {
+    pub fn policies(&self) -> &[Policy] {
+        match &self.caches.policy[..] {
+            [] => Policy::ALL,
+            chosen => chosen,
+        }
+    }
+
+    /// What every run has in common.
+    pub fn model(&self) -> Config {
+        Config {
+            policy: Policy::default(),
+            capacity: 0,
+            max_entries: None,
+            max_payload: None,
+            max_entry_size: self.caches.max_entry_size,
+            segments: self.caches.segments,
+            sample: Sample::ALL,
+        }
+    }
+
     /// Every combination, with the policies of one size next to each other.
     pub fn configs(&self) -> Vec<Config> {
-        let caches = &self.caches;
-        let policies = if caches.policy.is_empty() {
-            Policy::ALL
-        } else {
-            &caches.policy
-        };
+        let (caches, policies) = (&self.caches, self.policies());
         let mut configs = Vec::new();
         for &capacity in &caches.capacity {
             for max_payload in each_or_none(&caches.max_payload) {
@@ -169,8 +218,7 @@ impl Replay {
                             capacity,
                             max_entries,
                             max_payload,
-                            max_entry_size: caches.max_entry_size,
-                            segments: caches.segments,
+                            ..self.model()
                         };
                         if !configs.contains(&config) {
                             configs.push(config);
@@ -184,18 +232,31 @@ impl Replay {
 
     pub fn log_options(&self) -> Result<log::Options> {
         let log = &self.log;
+        let columns = [
+            (Role::Key, &log.key_column),
+            (Role::Size, &log.size_column),
+            (Role::Time, &log.time_column),
+            (Role::Op, &log.op_column),
+            (Role::Count, &log.count_column),
+            (Role::Ttl, &log.ttl_column),
+        ];
         let options = log::Options {
             format: log.format.map(|name| match name {
                 FormatName::Keys => Format::Keys,
                 FormatName::Csv => Format::Csv,
                 FormatName::Twitter => Format::Twitter,
                 FormatName::OracleGeneral => Format::OracleGeneral,
+                FormatName::AccessLog => Format::Access,
+                FormatName::Json => Format::Json,
+                FormatName::Monitor => Format::Monitor,
+                FormatName::Arc => Format::Blocks,
             }),
             encoding: log.encoding,
             delimiter: log.delimiter,
-            key_column: log.key_column.clone(),
-            size_column: log.size_column.clone(),
-            time_column: log.time_column.clone(),
+            columns: columns
+                .into_iter()
+                .filter_map(|(role, it)| Some((role, it.clone()?)))
+                .collect(),
             time_unit: log.time_unit.map(|unit| match unit {
                 TimeUnit::S => Duration::from_secs(1),
                 TimeUnit::Ms => Duration::from_millis(1),
@@ -206,8 +267,9 @@ impl Replay {
             value_size: log.value_size.map(|size| size as u64),
         };
         ensure!(
-            !options.names_columns() || options.format() == Some(Format::Csv),
-            "only --format csv has columns to choose; drop --format or the column flags"
+            !options.names_columns()
+                || matches!(options.format, None | Some(Format::Csv | Format::Json)),
+            "only --format csv and json have columns to choose; drop --format or the column flags"
         );
         Ok(options)
     }
@@ -252,6 +314,14 @@ fn parse_column(text: &str) -> Result<Column, &'static str> {
             .map_err(|_| "write a name, or a number counted from 1")
     } else {
         Ok(Column::Name(text.into()))
+    }
+}
+
+fn parse_column_or_none(text: &str) -> Result<Column, &'static str> {
+    if text == "none" {
+        Ok(Column::None)
+    } else {
+        parse_column(text)
     }
 }
 

@@ -44,6 +44,13 @@ impl<R: Read> Read for Named<R> {
             {
                 return error;
             }
+            // A large window may be more than the process is allowed.
+            if error.kind() == io::ErrorKind::OutOfMemory {
+                let message = format!(
+                    "out of memory for the {name} data's window; allow more, or decompress it first"
+                );
+                return io::Error::new(io::ErrorKind::OutOfMemory, message);
+            }
             io::Error::new(
                 error.kind(),
                 format!("the {name} data is damaged or cut short ({error})"),

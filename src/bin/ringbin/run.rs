@@ -5,15 +5,25 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use bytes::Bytes;
+use memmap2::MmapOptions;
 use ringbin::{Builder, Cache, Policy, Update};
 
 use crate::log::{Op, Request};
+use crate::sample::Sample;
 use crate::units;
 
 /// Any fixed seed makes runs repeatable.
 const HASH_SEED: u64 = 0;
+
+/// The first byte of a value whose size is a guess. All other bytes are zero.
+const GUESSED: u8 = 1;
+
+/// Takes a log's requests, in order.
+pub trait Consumer: Send {
+    fn apply(&mut self, request: &Request);
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Config {
@@ -23,6 +33,14 @@ pub struct Config {
     pub max_payload: Option<usize>,
     pub max_entry_size: Option<usize>,
     pub segments: Option<usize>,
+    /// A cache that is too large to run is stood in for by a part of it, with that part of the keys.
+    pub sample: Sample,
+}
+
+impl Config {
+    pub fn memory(&self) -> usize {
+        self.sample.shrink(self.capacity)
+    }
 }
 
 impl fmt::Display for Config {
@@ -58,7 +76,7 @@ impl Counts {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Outcome {
     pub config: Config,
     pub counts: Counts,
@@ -72,16 +90,17 @@ pub struct Run {
     cache: Cache,
     /// The log's time in nanoseconds, which the cache reads as its clock.
     now: Arc<AtomicU64>,
-    /// Every value is a slice of this.
-    zeros: Bytes,
+    values: Values,
     counts: Counts,
+    /// Those of all keys, in the sample or not.
+    reads: u64,
 }
 
 impl Run {
     pub fn new(config: Config) -> Result<Self> {
         let now = Arc::new(AtomicU64::new(0));
         let clock = Arc::clone(&now);
-        let mut builder = Cache::builder(config.capacity)
+        let mut builder = Cache::builder(config.memory())
             .policy(config.policy)
             .hash_seed(HASH_SEED)
             .clock(move || Duration::from_nanos(clock.load(Relaxed)));
@@ -101,54 +120,86 @@ impl Run {
             .map_err(|error| anyhow!("cannot build {config}: {error}"))?;
         Ok(Self {
             config,
+            values: Values::new(cache.max_entry_size())?,
             cache,
             now,
-            zeros: Bytes::new(),
             counts: Counts::default(),
+            reads: 0,
         })
     }
 
-    pub fn apply(&mut self, request: &Request) {
-        self.now.store(
-            u64::try_from(request.time.as_nanos()).unwrap_or(u64::MAX),
-            Relaxed,
-        );
-        match request.op {
-            Op::Fetch | Op::Probe => self.read(request),
-            Op::Set | Op::Add | Op::Replace => self.write(request),
-            Op::Extend => self.extend(request),
-            Op::Delete => {
-                self.counts.deletes += 1;
-                self.cache.remove(request.key);
-            }
-        }
-    }
-
     pub fn finish(self) -> Outcome {
+        let (sample, mut counts, mut stats) = (self.config.sample, self.counts, self.cache.stats());
+        // A few hot keys would sway the sample's hits, but each key has few misses.
+        let Counts {
+            misses,
+            writes,
+            deletes,
+            too_large,
+            ..
+        } = &mut counts;
+        let ringbin::Stats {
+            evictions,
+            expirations,
+            entries,
+            payload_bytes,
+            ..
+        } = &mut stats;
+        for count in [
+            misses,
+            writes,
+            deletes,
+            too_large,
+            evictions,
+            expirations,
+            entries,
+            payload_bytes,
+        ] {
+            *count = sample.scale(*count);
+        }
+        counts.misses = if counts.hits > 0 {
+            counts.misses.min(self.reads)
+        } else {
+            self.reads
+        };
+        counts.hits = self.reads - counts.misses;
         Outcome {
             config: self.config,
-            counts: self.counts,
+            counts,
             segments: self.cache.segments(),
             max_entry_size: self.cache.max_entry_size(),
-            stats: self.cache.stats(),
+            stats,
         }
     }
 
     fn read(&mut self, request: &Request) {
-        if self.cache.view(request.key, |_| ()).is_some() {
-            self.counts.hits += 1;
-            self.counts.hit_bytes += u128::from(request.size);
-        } else {
+        let key = request.key;
+        let look = |value: &[u8]| {
+            (
+                key.as_ref().len() + value.len(),
+                value.first() == Some(&GUESSED),
+            )
+        };
+        let Some((held, was_guess)) = self.cache.view(key, look) else {
             self.counts.misses += 1;
             self.counts.missed_bytes += u128::from(request.size);
             if request.op == Op::Fetch {
                 self.store(request);
             }
+            return;
+        };
+        self.counts.hits += 1;
+        self.counts.hit_bytes += u128::from(if request.is_guess {
+            held as u64
+        } else {
+            request.size
+        });
+        if was_guess && !request.is_guess && request.op == Op::Fetch {
+            self.rewrite(request);
         }
     }
 
     fn write(&mut self, request: &Request) {
-        self.counts.writes += 1;
         let applies = match request.op {
             Op::Add => !self.cache.contains_key(request.key),
             Op::Replace => self.cache.contains_key(request.key),
@@ -160,33 +211,35 @@ impl Run {
     }
 
     fn store(&mut self, request: &Request) {
-        let key = request.key;
-        let len = request.size.saturating_sub(key.as_ref().len() as u64);
-        let stored =
-            value(&mut self.zeros, len, self.cache.max_entry_size()).is_some_and(|value| {
-                match request.ttl {
-                    Some(ttl) => self.cache.insert_with_ttl(key, value, ttl).is_ok(),
-                    None => self.cache.insert(key, value).is_ok(),
-                }
+        let stored = self
+            .values
+            .of(request)
+            .is_some_and(|value| match request.ttl {
+                Some(ttl) => self.cache.insert_with_ttl(request.key, value, ttl).is_ok(),
+                None => self.cache.insert(request.key, value).is_ok(),
             });
         if !stored {
             self.refuse(request);
         }
     }
 
+    /// Stores the entry, and keeps any deadline.
+    fn rewrite(&mut self, request: &Request) {
+        let update = |value| self.cache.update(request.key, |_| Update::Set(value)).ok();
+        if self.values.of(request).and_then(update).is_none() {
+            self.refuse(request);
+        }
+    }
+
     fn extend(&mut self, request: &Request) {
-        self.counts.writes += 1;
-        let max = self.cache.max_entry_size();
         let mut fits = true;
         let result = self.cache.update(request.key, |old| {
             let Some(old) = old else {
                 return Update::Keep;
             };
-            let new = value(
-                &mut self.zeros,
-                request.size.saturating_add(old.len() as u64),
-                max,
-            );
+            let new = self
+                .values
+                .get(request.size.saturating_add(old.len() as u64), false);
             fits = new.is_some();
             new.map_or(Update::Keep, Update::Set)
         });
@@ -202,11 +255,60 @@ impl Run {
     }
 }
 
-/// A value of `len` bytes, unless that is above `max`: a log may claim any size at all.
-fn value(zeros: &mut Bytes, len: u64, max: usize) -> Option<Bytes> {
-    let len = usize::try_from(len).ok().filter(|&len| len <= max)?;
-    if zeros.len() < len {
-        *zeros = vec![0; len.next_power_of_two().min(max)].into();
+impl Consumer for Run {
+    fn apply(&mut self, request: &Request) {
+        self.reads += u64::from(matches!(request.op, Op::Fetch | Op::Probe));
+        if request.op != Op::Clear && !self.config.sample.has(request.key) {
+            return;
+        }
+        self.now.store(
+            u64::try_from(request.time.as_nanos()).unwrap_or(u64::MAX),
+            Relaxed,
+        );
+        match request.op {
+            Op::Fetch | Op::Probe => return self.read(request),
+            Op::Set | Op::Add | Op::Replace => self.write(request),
+            Op::Rewrite => self.rewrite(request),
+            Op::Extend => self.extend(request),
+            Op::Expire => _ = self.cache.set_ttl(request.key, request.ttl),
+            Op::Delete => _ = self.cache.remove(request.key),
+            Op::Clear => self.cache.clear(),
+        }
+        match request.op {
+            Op::Delete | Op::Clear => self.counts.deletes += 1,
+            _ => self.counts.writes += 1,
+        }
     }
-    Some(zeros.slice(..len))
+}
+
+/// [`GUESSED`] and then zeros, which every value is a slice of. Zeros that are only read take no
+/// memory.
+struct Values(Bytes);
+
+impl Values {
+    fn new(longest: usize) -> Result<Self> {
+        let map = MmapOptions::new()
+            .len(1 + longest)
+            .no_reserve_swap()
+            .map_anon();
+        let mut map = map.context("out of memory; allow more, or lower --memory-budget")?;
+        map[0] = GUESSED;
+        Ok(Self(Bytes::from_owner(map)))
+    }
+
+    fn of(&self, request: &Request) -> Option<Bytes> {
+        let len = request
+            .size
+            .saturating_sub(request.key.as_ref().len() as u64);
+        self.get(len.max(request.is_guess.into()), request.is_guess)
+    }
+
+    /// `None` if no cache of this size could take it: a log may claim any size at all.
+    fn get(&self, len: u64, is_guess: bool) -> Option<Bytes> {
+        let len = usize::try_from(len)
+            .ok()
+            .filter(|&len| len < self.0.len())?;
+        let start = usize::from(!is_guess);
+        Some(self.0.slice(start..start + len))
+    }
 }

@@ -31,6 +31,26 @@ pub fn size(bytes: usize) -> String {
     format!("{} {name}", count(bytes as u64 / unit))
 }
 
+/// A size to three figures or so.
+pub fn rough_size(bytes: u64) -> String {
+    ByteSize(bytes).to_string()
+}
+
+/// A hit ratio, written as `90%`, `90` or `0.9`.
+pub fn parse_ratio(text: &str) -> Result<f64, &'static str> {
+    let percent = text.trim().strip_suffix('%');
+    let ratio = match percent.unwrap_or(text).trim().parse::<f64>() {
+        Ok(1.0) if percent.is_none() => return Err("that could be 1% or 100%; write which"),
+        Ok(ratio @ ..1.0) if percent.is_none() => ratio,
+        Ok(number) => number / 100.0,
+        Err(_) => f64::NAN,
+    };
+    let is_valid = 0.0 < ratio && ratio <= 1.0;
+    is_valid
+        .then_some(ratio)
+        .ok_or("write a hit ratio above 0% and up to 100%, like 90%")
+}
+
 /// A count with its thousands set apart.
 pub fn count(count: u64) -> String {
     indicatif::HumanCount(count).to_string()

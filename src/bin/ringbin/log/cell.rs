@@ -52,20 +52,37 @@ pub fn decimal(text: &str) -> Option<f64> {
         .filter(|n: &f64| n.is_finite())
 }
 
+/// The parts between spaces and tabs.
+pub fn words(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.split(u8::is_ascii_whitespace)
+        .filter(|word| !word.is_empty())
+}
+
 /// A whole number, which a spreadsheet may have written as `512.0` or `5.12E+02`.
+pub fn number(cell: &[u8]) -> Option<u64> {
+    let digit = |sum: u64, byte: &u8| {
+        sum.checked_mul(10)?
+            .checked_add(char::from(*byte).to_digit(10)?.into())
+    };
+    let plain = cell.iter().try_fold(0, digit).filter(|_| !cell.is_empty());
+    plain.or_else(|| {
+        let text = text(cell);
+        text.trim()
+            .parse()
+            .ok()
+            .or_else(|| whole_float(text.trim()))
+    })
+}
+
+/// Like [`number`], with a message that calls it `what`.
 pub fn whole(cell: &[u8], what: &str) -> Result<u64> {
-    let text = text(cell);
-    let text = text.trim();
-    text.parse()
-        .ok()
-        .or_else(|| whole_float(text))
-        .with_context(|| {
-            format!(
-                "the {what} {} is not a plain whole number; write it like 4096, \
+    number(cell).with_context(|| {
+        format!(
+            "the {what} {} is not a plain whole number; write it like 4096, \
              with no sign, unit or thousands separator",
-                quote(cell)
-            )
-        })
+            quote(cell)
+        )
+    })
 }
 
 fn whole_float(text: &str) -> Option<u64> {

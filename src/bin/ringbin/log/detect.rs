@@ -4,26 +4,45 @@ use std::cmp::Reverse;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::columns::{KEY_NAMES, Names, SIZE_NAMES};
+use super::cell;
+use super::columns::{Columns, Names};
 use super::fields::Fields;
+use super::formats::{access, blocks, json, keys, monitor, table, twitter};
 use super::lines::{Line, Lines, at};
-use super::options::{Column, Format, Options};
+use super::options::{Column, Format, Options, Role};
 use super::recorder::Recorder;
 use super::shape::Shape;
-use super::{cell, keys, table, twitter};
-
-/// How many lines that are not blank are searched for a header.
-const SAMPLE_LINES: usize = 50;
 
 /// A title above a lone `key` is told from keys only by its looks, so it must be short.
 const MAX_PROSE_LINES: usize = 5;
+
+/// How many of a line's words are looked at for a column of numbers.
+const MOST_WORDS: usize = 64;
 
 const DELIMITERS: &[u8] = b",\t;|";
 
 pub enum Layout {
     Keys,
-    Table(Shape, table::Columns),
-    Twitter(Shape, twitter::Columns),
+    Table(Shape, Columns),
+    Twitter(Shape),
+    Access,
+    Json,
+    Monitor,
+    Blocks,
+}
+
+impl Layout {
+    pub fn format(&self) -> Format {
+        match self {
+            Self::Keys => Format::Keys,
+            Self::Table(..) => Format::Csv,
+            Self::Twitter(_) => Format::Twitter,
+            Self::Access => Format::Access,
+            Self::Json => Format::Json,
+            Self::Monitor => Format::Monitor,
+            Self::Blocks => Format::Blocks,
+        }
+    }
 }
 
 /// One line of the sample, split at one delimiter.
@@ -34,15 +53,18 @@ struct Split {
     fields: Fields,
 }
 
-/// Finds the layout, and leaves `lines` at the first request.
-pub fn layout(lines: &mut Lines<'_>, recorder: &mut Recorder<'_>) -> Result<Layout> {
+/// Finds the layout, unless the file is empty, and leaves `lines` at the first request.
+pub fn layout(lines: &mut Lines<'_>, recorder: &mut Recorder<'_>) -> Result<Option<Layout>> {
     let options = recorder.options;
     let sample = Sample {
-        lines: lines.look_ahead(SAMPLE_LINES)?,
+        lines: lines.look_ahead()?,
         options,
     };
-    if sample.lines.is_empty() || options.format() == Some(Format::Keys) {
-        return Ok(Layout::Keys);
+    if sample.lines.is_empty() {
+        return Ok(None);
+    }
+    if let Some(layout) = sample.by_whole_lines()? {
+        return Ok(Some(layout));
     }
     let (layout, titles) = sample.layout()?;
     if let [first, ..] = &sample.lines[..titles] {
@@ -53,16 +75,17 @@ pub fn layout(lines: &mut Lines<'_>, recorder: &mut Recorder<'_>) -> Result<Layo
         ));
     }
     let has_header = match &layout {
-        Layout::Table(shape, _) | Layout::Twitter(shape, _) => shape.header.is_some(),
+        Layout::Table(shape, _) => shape.header.is_some(),
         Layout::Keys => {
-            if let Some(doubt) = sample.doubt_about_keys() {
+            if let Some(doubt) = sample.doubt_about_keys()? {
                 recorder.note(doubt);
             }
             false
         }
+        _ => false,
     };
     lines.skip(titles + usize::from(has_header));
-    Ok(layout)
+    Ok(Some(layout))
 }
 
 struct Sample<'a> {
@@ -71,10 +94,66 @@ struct Sample<'a> {
 }
 
 impl Sample<'_> {
+    /// The layouts that need no header, and no choice of a delimiter.
+    fn by_whole_lines(&self) -> Result<Option<Layout>> {
+        let (first, options) = (&self.lines[0], self.options);
+        let lines = self
+            .whole_lines()
+            .filter(|line| !monitor::is_greeting(line));
+        let lines: Vec<_> = lines.collect();
+        let most = |matches: fn(&Line) -> bool| {
+            let count = lines.iter().filter(|line| matches(line)).count();
+            count > 0 && count >= lines.len().div_ceil(2)
+        };
+        Ok(Some(match options.format {
+            Some(Format::Keys) => Layout::Keys,
+            Some(Format::Access) => Layout::Access,
+            Some(Format::Json) => Layout::Json,
+            Some(Format::Monitor) => Layout::Monitor,
+            Some(Format::Blocks) => Layout::Blocks,
+            Some(_) => return Ok(None),
+            None if options.delimiter.is_some() => return Ok(None),
+            None if matches!(
+                first.text.trim_ascii(),
+                b"{" | b"[" | [b'[', b'{', b'"', ..]
+            ) =>
+            {
+                bail!(
+                    "line {}: this is one JSON document; write an object a line, as jq -c '.[]' does, \
+                 or pass --format keys if each whole line is a key",
+                    first.number
+                )
+            }
+            None if most(json::matches) => Layout::Json,
+            None if options.names_columns() => return Ok(None),
+            None if most(access::matches) => Layout::Access,
+            None if most(monitor::matches) => Layout::Monitor,
+            None if !lines.is_empty() && blocks::matches(&lines) => Layout::Blocks,
+            None => return Ok(None),
+        }))
+    }
+
+    /// Without a last line that may have been cut short, unless it is the only one.
+    fn whole_lines(&self) -> impl Iterator<Item = &Line> + Clone {
+        let is_only = self.lines.len() <= 2
+            && self
+                .lines
+                .iter()
+                .all(|it| !it.is_ended || monitor::is_greeting(it));
+        self.lines
+            .iter()
+            .filter(move |line| line.is_ended || is_only)
+    }
+
+    /// The format that was named, or that naming a column implies.
+    fn format(&self) -> Option<Format> {
+        (self.options.format).or(self.options.names_columns().then_some(Format::Csv))
+    }
+
     /// The layout, and how many lines of title come before it.
     fn layout(&self) -> Result<(Layout, usize)> {
-        let format = self.options.format();
-        if let Some(Column::Number(_)) = self.options.key_column {
+        let format = self.format();
+        if let Some(Column::Number(_)) = self.options.column(Role::Key) {
             return Ok((self.numbered_table()?, 0));
         }
         if let Some(found) = (format != Some(Format::Csv))
@@ -83,10 +162,11 @@ impl Sample<'_> {
         {
             return Ok(found);
         }
-        if format == Some(Format::Twitter) {
+        let has_sizes = |it: Split| Names::of(&it.fields).has_usual(Role::KeySize);
+        if format == Some(Format::Twitter) && !self.header()?.is_some_and(has_sizes) {
             // Reading the first row says what is wrong with it.
             let shape = Shape::with_width(twitter::WIDTH, self.options.delimiter.unwrap_or(b','));
-            return Ok((Layout::Twitter(shape, twitter::Columns::STANDARD), 0));
+            return Ok((Layout::Twitter(shape), 0));
         }
         if let Some(header) = self.header()? {
             let titles = header.index;
@@ -99,9 +179,8 @@ impl Sample<'_> {
         let line = delimited.unwrap_or(&self.lines[0]);
         let key = self
             .options
-            .key_column
-            .clone()
-            .unwrap_or(Column::Name("key".into()));
+            .column(Role::Key)
+            .map_or("\"key\"".into(), Column::to_string);
         bail!(
             "line {}: no column is named {key} in {}; give the key's name with --key-column, or its \
              number if there is no header, or pass --format keys if each whole line is a key",
@@ -111,12 +190,31 @@ impl Sample<'_> {
     }
 
     /// Any line can be a key, but some look more like a header or a row of columns.
-    fn doubt_about_keys(&self) -> Option<String> {
-        if self.mostly_holds(b' ').is_some() {
-            let doubt = "took each whole line as a key; if spaces separate columns, \
-                pass --delimiter space and --key-column";
-            return Some(doubt.into());
-        }
+    fn doubt_about_keys(&self) -> Result<Option<String>> {
+        let Some(line) = self.mostly_holds(b' ') else {
+            return Ok(self.doubt_about_header());
+        };
+        // The first line may be a header.
+        let rows = self
+            .whole_lines()
+            .skip(usize::from(self.whole_lines().count() > 1));
+        let is_numeric = |column| {
+            let word = |row: &Line| cell::decimal(&cell::text(cell::words(&row.text).nth(column)?));
+            rows.clone().all(|row| word(row).is_some())
+        };
+        ensure!(
+            !(0..cell::words(&line.text).take(MOST_WORDS).count()).any(is_numeric),
+            "line {}: {} could be columns or one key; pass --delimiter space and --key-column, or \
+             --format keys, or --format arc for blocks and counts",
+            line.number,
+            cell::quote(&line.text)
+        );
+        let doubt = "took each whole line as a key; if spaces separate columns, \
+            pass --delimiter space and --key-column";
+        Ok(Some(doubt.into()))
+    }
+
+    fn doubt_about_header(&self) -> Option<String> {
         let has_digit = |line: &Line| line.text.iter().any(u8::is_ascii_digit);
         let (first, rest) = self.lines.split_first()?;
         (!has_digit(first) && !rest.is_empty() && rest.iter().all(has_digit)).then(|| {
@@ -179,12 +277,15 @@ impl Sample<'_> {
     }
 
     fn twitter(&self) -> Option<(Layout, usize)> {
-        let standard = twitter::Columns::STANDARD;
-        let (first, named) = self.splits().find_map(|split| {
-            let named = twitter::Columns::find(&Names::of(&split.fields));
-            (named.is_some() || twitter::matches(&split.fields, split.delimiter))
-                .then_some((split, named))
-        })?;
+        let first =
+            (self.splits()).find(|split| twitter::matches(&split.fields, split.delimiter))?;
+        // Under a header, it is a table like any other.
+        if self
+            .header()
+            .is_ok_and(|it| it.is_some_and(|header| header.index < first.index))
+        {
+            return None;
+        }
         // A line with more than a label and a value is no title, but a row to be read or refused.
         let is_title = |line: &&Line| {
             let fields = Fields::of(&line.text, first.delimiter);
@@ -194,35 +295,19 @@ impl Sample<'_> {
             .iter()
             .take_while(is_title)
             .count();
-        let layout = match named.filter(|_| titles == first.index) {
-            Some(columns) => {
-                Layout::Twitter(Shape::with_header(first.fields, first.delimiter), columns)
-            }
-            // Some other table that happens to have numbers and a `get` in these places.
-            None if self
-                .header()
-                .is_ok_and(|h| h.is_some_and(|h| h.index < first.index)) =>
-            {
-                return None;
-            }
-            None => Layout::Twitter(Shape::with_width(twitter::WIDTH, first.delimiter), standard),
-        };
-        Some((layout, titles))
+        Some((
+            Layout::Twitter(Shape::with_width(twitter::WIDTH, first.delimiter)),
+            titles,
+        ))
     }
 
     /// The first line that names the key. One that names the size as well beats it, since a title
     /// may hold the word too.
     fn header(&self) -> Result<Option<Split>> {
-        let Options {
-            key_column,
-            size_column,
-            ..
-        } = self.options;
-        let headers = self
-            .splits()
-            .filter(|split| Names::of(&split.fields).has(key_column.as_ref(), KEY_NAMES));
+        let has = |split: &Split, role| Names::of(&split.fields).has(role, self.options);
+        let headers = self.splits().filter(|split| has(split, Role::Key));
         self.best(headers, |split| {
-            let has_size = Names::of(&split.fields).has(size_column.as_ref(), SIZE_NAMES);
+            let has_size = has(split, Role::Size) || has(split, Role::ValueSize);
             (has_size, Reverse(split.index), split.fields.len())
         })
     }
@@ -230,7 +315,7 @@ impl Sample<'_> {
     fn named_table(&self, header: Split) -> Result<Layout> {
         let (above, line) = (&self.lines[..header.index], &self.lines[header.index]);
         let columns =
-            table::Columns::find(&Names::of(&header.fields), self.options).with_context(|| {
+            Columns::find(&Names::of(&header.fields), self.options).with_context(|| {
                 format!(
                     "{}, the header {}",
                     at(line.number),
@@ -238,7 +323,7 @@ impl Sample<'_> {
                 )
             })?;
         ensure!(
-            header.fields.len() > 1 || self.options.format().is_some() || is_prose(above, line),
+            header.fields.len() > 1 || self.format().is_some() || is_prose(above, line),
             "line {}: {} could be a header below a title, or a key among keys; \
              pass --format csv or --format keys",
             line.number,
@@ -247,8 +332,9 @@ impl Sample<'_> {
         let shape = Shape::with_header(header.fields, header.delimiter);
         let is_request = |line: &&Line| {
             !line.text.starts_with(b"#")
-                && Fields::of(&line.text, shape.delimiter)
-                    .is_some_and(|row| shape.check(&row).is_ok() && columns.could_read(&row))
+                && Fields::of(&line.text, shape.delimiter).is_some_and(|row| {
+                    shape.check(&row).is_ok() && table::could_read(columns, &row)
+                })
         };
         if let Some(request) = above.iter().find(is_request) {
             bail!(
@@ -275,13 +361,12 @@ impl Sample<'_> {
                 )
             })?;
         ensure!(
-            !Names::of(&first.fields).has(None, KEY_NAMES),
+            !Names::of(&first.fields).has_usual(Role::Key),
             "{}: this is a header, so give --key-column a name; a number is for logs without one",
             place()
         );
         let width = first.fields.len();
-        let columns =
-            table::Columns::find(&Names::blank(width), self.options).with_context(place)?;
+        let columns = Columns::find(&Names::blank(width), self.options).with_context(place)?;
         Ok(Layout::Table(
             Shape::with_width(width, first.delimiter),
             columns,

@@ -14,7 +14,8 @@ const QUOTE: u8 = b'"';
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Fields {
     bytes: Vec<u8>,
-    ends: Vec<usize>,
+    /// A row is far shorter than 4 GiB.
+    ends: Vec<u32>,
     in_quotes: bool,
 }
 
@@ -43,7 +44,7 @@ impl Fields {
             return &[];
         };
         let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
-        &self.bytes[start..end]
+        &self.bytes[start as usize..end as usize]
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
@@ -97,7 +98,7 @@ impl Fields {
                     skip_padding(after, delimiter)
                 };
             }
-            self.ends.push(self.bytes.len());
+            self.ends.push(self.bytes.len() as u32);
             match rest {
                 [] => return Ok(()),
                 [first, next @ ..] if *first == delimiter => rest = next,

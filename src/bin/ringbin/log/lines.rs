@@ -9,6 +9,10 @@ use memchr::memchr3;
 /// Far above any real row, and small enough that a file with no line ends is refused at once.
 pub const MAX_LINE_LEN: usize = 1 << 20;
 
+/// How many lines that are not blank are looked at to tell a log's layout, unless they are so long.
+const SAMPLE_LINES: usize = 50;
+const SAMPLE_BYTES: usize = MAX_LINE_LEN;
+
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 #[derive(Clone, Default)]
@@ -16,6 +20,8 @@ pub struct Line {
     /// Counted from 1, blank lines included.
     pub number: u64,
     pub text: Vec<u8>,
+    /// The last line of a file may have no end, and may then have been cut short.
+    pub is_ended: bool,
 }
 
 /// The lines that are not blank. Each ends with LF, CRLF or CR.
@@ -36,10 +42,13 @@ impl<'a> Lines<'a> {
         }
     }
 
-    /// Up to `count` of the coming lines, which stay unread.
-    pub fn look_ahead(&mut self, count: usize) -> Result<&[Line]> {
+    /// A sample of the coming lines, which stay unread.
+    pub fn look_ahead(&mut self) -> Result<&[Line]> {
         let mut line = Line::default();
-        while self.ahead.len() < count && self.read_filled(&mut line)? {
+        while self.ahead.len() < SAMPLE_LINES
+            && self.ahead.iter().map(|it| it.text.len()).sum::<usize>() <= SAMPLE_BYTES
+            && self.read_filled(&mut line)?
+        {
             self.ahead.push_back(line.clone());
         }
         Ok(self.ahead.make_contiguous())
@@ -63,7 +72,7 @@ impl<'a> Lines<'a> {
         loop {
             self.lines_read += 1;
             line.number = self.lines_read;
-            let more = self.read(&mut line.text).with_context(|| at(line.number))?;
+            let more = self.read(line).with_context(|| at(self.lines_read))?;
             // Files that were joined with `cat` have a mark on later lines too.
             if line.text.starts_with(BYTE_ORDER_MARK) {
                 line.text.drain(..BYTE_ORDER_MARK.len());
@@ -74,13 +83,14 @@ impl<'a> Lines<'a> {
         }
     }
 
-    fn read(&mut self, text: &mut Vec<u8>) -> Result<bool> {
+    fn read(&mut self, Line { text, is_ended, .. }: &mut Line) -> Result<bool> {
         text.clear();
         if std::mem::take(&mut self.after_cr) && self.input.fill_buf()?.starts_with(b"\n") {
             self.input.consume(1);
         }
         loop {
             let bytes = self.input.fill_buf()?;
+            *is_ended = !bytes.is_empty();
             if bytes.is_empty() {
                 return Ok(!text.is_empty());
             }

@@ -10,6 +10,8 @@ pub struct Request {
     pub key: Key,
     /// Key and value together; for `Op::Extend`, the bytes added.
     pub size: u64,
+    /// Whether the log has yet to give the size, so that a later request may correct it.
+    pub is_guess: bool,
     pub ttl: Option<Duration>,
     /// Since the first row. It never goes back.
     pub time: Duration,
@@ -28,14 +30,30 @@ pub enum Op {
     Replace,
     /// Lengthen the value if present, keeping its deadline.
     Extend,
+    /// Write, keeping any deadline.
+    Rewrite,
+    /// Change the deadline if present.
+    Expire,
     Delete,
+    /// Remove every key.
+    Clear,
+}
+
+impl Op {
+    /// Whether it may store an entry of the request's size.
+    pub fn stores(self) -> bool {
+        matches!(
+            self,
+            Self::Fetch | Self::Set | Self::Add | Self::Replace | Self::Rewrite
+        )
+    }
 }
 
 /// Stands in for a key: the key itself if it is short, and otherwise its hash.
 ///
 /// The value makes up the rest of the entry's size. So requests own no heap memory, and a log's
 /// sizes are honoured even where its keys are longer than the ones that were cached.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Key {
     bytes: [u8; Self::MAX_LEN],
     len: u8,

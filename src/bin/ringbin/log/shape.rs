@@ -1,10 +1,11 @@
 //! Walks the rows of a table.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use super::fields::Fields;
-use super::lines::{Line, Lines, at};
+use super::lines::Lines;
 use super::recorder::{Recorder, Recurring};
+use super::summary::Skip;
 
 /// What the rows of a table must look like.
 pub struct Shape {
@@ -52,17 +53,16 @@ impl Shape {
     /// Passes each row that holds anything to `visit`, with its line number.
     pub fn for_each_row(
         &self,
-        mut lines: Lines<'_>,
+        lines: Lines<'_>,
         recorder: &mut Recorder<'_>,
-        mut visit: impl FnMut(&Fields, u64, &mut Recorder<'_>) -> Result<()>,
+        mut visit: impl FnMut(&Fields, u64, &mut Recorder<'_>) -> Result<Option<Skip>>,
     ) -> Result<()> {
-        let (mut line, mut row) = (Line::default(), Fields::default());
+        let mut row = Fields::default();
         // Logs that were joined repeat their header, but one of one word could as well be a key.
         let header = self.header.as_ref().filter(|_| self.needed > 1);
-        while lines.next(&mut line)? {
+        recorder.each_line(lines, |line, lines, recorder| {
             let number = line.number;
-            row.read(&mut line, &mut lines, self.delimiter)
-                .with_context(|| at(number))?;
+            row.read(line, lines, self.delimiter)?;
             if line.number > number {
                 // Legal, but two stray quotes look just the same.
                 recorder.note_once(Recurring::SpanningRow, || {
@@ -74,9 +74,9 @@ impl Shape {
                     format!("skipped each repeat of the header, the first on line {number}")
                 });
             } else if row.filled_len() > 0 {
-                visit(&row, number, recorder).with_context(|| at(number))?;
+                return visit(&row, number, recorder);
             }
-        }
-        Ok(())
+            Ok(None)
+        })
     }
 }

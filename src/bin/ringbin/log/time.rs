@@ -20,6 +20,9 @@ const TICK: Duration = Duration::from_millis(1);
 /// As seconds since 1970 this is past the year 5000, and as milliseconds it is in 1973.
 const IMPLAUSIBLE_SECONDS: f64 = 1e11;
 
+/// A time before this, in 1973, may count from the start of its own file.
+const EARLIEST_DATE: Nanos = 100_000_000 * 1_000_000_000;
+
 /// The Common Log Format of web servers.
 const WEB_SERVER_FORMAT: &str = "%d/%b/%Y:%H:%M:%S %z";
 
@@ -44,6 +47,10 @@ impl Clock {
             self.now = Duration::from_nanos(u64::try_from(elapsed).unwrap_or(u64::MAX));
         }
         self.now
+    }
+
+    pub fn first_date(&self) -> Option<Nanos> {
+        self.origin.filter(|&origin| origin >= EARLIEST_DATE)
     }
 
     pub fn late_rows(&self) -> u64 {
@@ -85,6 +92,12 @@ fn count(text: &str, unit: Duration) -> Option<Nanos> {
 }
 
 fn date(text: &str) -> Option<Nanos> {
+    // First where it is likely, since a failed try is slow.
+    if text.as_bytes().get(2) == Some(&b'/') {
+        return Timestamp::strptime(WEB_SERVER_FORMAT, text)
+            .ok()
+            .map(Timestamp::as_nanosecond);
+    }
     let stamp = text
         .parse::<Timestamp>()
         .or_else(|_| Offset::UTC.to_timestamp(text.parse::<DateTime>()?))

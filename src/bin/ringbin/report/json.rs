@@ -2,14 +2,15 @@
 
 use serde_json::json;
 
+use crate::advice::Advice;
 use crate::run::Outcome;
 
-pub fn json(outcomes: &[Outcome]) -> String {
-    let objects: Vec<_> = outcomes.iter().map(object).collect();
+pub fn json(outcomes: &[Outcome], advice: Option<&Advice>) -> String {
+    let objects: Vec<_> = outcomes.iter().map(|it| object(it, advice)).collect();
     format!("[\n  {}\n]\n", objects.join(",\n  "))
 }
 
-fn object(outcome: &Outcome) -> String {
+fn object(outcome: &Outcome, advice: Option<&Advice>) -> String {
     let Outcome {
         config,
         counts,
@@ -37,6 +38,17 @@ fn object(outcome: &Outcome) -> String {
         ("entries", json!(stats.entries)),
         ("payload_bytes", json!(stats.payload_bytes)),
     ];
-    let members = members.map(|(name, value)| format!("\"{name}\": {value}"));
+    let advised = advice.map(|advice| {
+        let is_choice = advice.choice.is_some_and(|it| it.config == *config);
+        [
+            ("recommended", json!(is_choice)),
+            ("best_hit_ratio", json!(advice.best_ratio)),
+            ("sampled_one_in", json!(config.sample.scale(1))),
+        ]
+    });
+    let members = members.into_iter().chain(advised.into_iter().flatten());
+    let members: Vec<_> = members
+        .map(|(name, value)| format!("\"{name}\": {value}"))
+        .collect();
     format!("{{{}}}", members.join(", "))
 }

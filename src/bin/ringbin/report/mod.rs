@@ -1,10 +1,12 @@
 //! Shows the outcomes: as a table, as JSON, or as a plot.
 
+mod advice;
 mod json;
 mod limit;
 mod plot;
 mod table;
 
+pub use self::advice::{advice_table, recommendation};
 pub use self::json::json;
 pub use self::plot::Plot;
 pub use self::table::table;

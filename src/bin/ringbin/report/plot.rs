@@ -2,14 +2,17 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use plotters::coord::Shift;
+use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::limit::Limit;
+use super::table::percent;
+use crate::advice::Advice;
 use crate::run::Outcome;
 use crate::source;
 
@@ -54,9 +57,10 @@ struct Curve {
 }
 
 impl<'a> Plot<'a> {
-    /// Checks that `path` is a sensible place for the plot of `log`, and writes nothing yet.
-    pub fn new(path: &'a Path, log: &Path) -> Result<Self> {
+    /// Checks that `path` is a sensible place for the plot of `logs`, and writes nothing yet.
+    pub fn new(path: &'a Path, logs: &[PathBuf]) -> Result<Self> {
         let name = source::name(path);
+        let is_same = |log: &PathBuf| matches!((path.canonicalize(), log.canonicalize()), (Ok(a), Ok(b)) if a == b);
         ensure!(
             path.extension()
                 .is_some_and(|end| end.eq_ignore_ascii_case("svg")),
@@ -68,28 +72,31 @@ impl<'a> Plot<'a> {
             "{name}: its directory does not exist; create it first"
         );
         ensure!(
-            !matches!((path.canonicalize(), log.canonicalize()), (Ok(a), Ok(b)) if a == b),
+            !logs.iter().any(is_same),
             "{name}: the plot would overwrite the log; give it another name"
         );
-        let mut title = source::name(log.file_name().map_or(log, Path::new));
+        let short = |log: &PathBuf| source::name(log.file_name().map_or(log, Path::new));
+        let mut title = logs.iter().map(short).collect::<Vec<_>>().join(", ");
         if let Some((end, _)) = title.char_indices().nth(MAX_TITLE_CHARS) {
             title.replace_range(end.., "…");
         }
         Ok(Self { path, title })
     }
 
-    pub fn save(&self, outcomes: &[Outcome]) -> Result<()> {
-        fs::write(self.path, self.render(outcomes)?)
+    pub fn save(&self, outcomes: &[Outcome], advice: Option<&Advice>) -> Result<()> {
+        fs::write(self.path, self.render(outcomes, advice)?)
             .with_context(|| format!("{}: cannot write the plot", source::name(self.path)))
     }
 
-    fn render(&self, outcomes: &[Outcome]) -> Result<String> {
+    fn render(&self, outcomes: &[Outcome], advice: Option<&Advice>) -> Result<String> {
         // The limit with the most values is the axis. A tie goes to the later, narrower one.
         let axis = Limit::ALL
             .into_iter()
             .max_by_key(|&limit| amounts(outcomes, limit).len())
             .unwrap_or(Limit::Capacity);
         let curves = curves(outcomes, axis);
+        // The choice has a label of its own.
+        let amounts = amounts(advice.map_or(outcomes, |it| &it.ladder), axis);
         let longest = curves
             .iter()
             .map(|curve| curve.label.len())
@@ -103,7 +110,7 @@ impl<'a> Plot<'a> {
             let root = SVGBackend::with_string(&mut svg, (width, height)).into_drawing_area();
             root.fill(&WHITE)?;
             let (chart, legend) = root.split_horizontally(CHART_WIDTH);
-            draw_chart(&chart, &self.title, axis, &amounts(outcomes, axis), &curves)?;
+            draw_chart(&chart, &self.title, axis, &amounts, &curves, advice)?;
             draw_legend(&legend, &curves)?;
             root.present()?;
         }
@@ -160,10 +167,12 @@ fn draw_chart(
     axis: Limit,
     amounts: &BTreeSet<usize>,
     curves: &[Curve],
+    advice: Option<&Advice>,
 ) -> Result<()> {
+    let best = advice.map(|advice| 100.0 * advice.best_ratio);
     let points = || curves.iter().flat_map(|curve| &curve.points);
     let (left, right) = padded(points().map(|point| point.0), 0.05);
-    let (low, high) = padded(points().map(|point| point.1), 0.5);
+    let (low, high) = padded(points().map(|point| point.1).chain(best), 0.5);
     let (low, high) = (low.max(0.0), high.min(100.0));
 
     let mut chart = ChartBuilder::on(area)
@@ -203,6 +212,36 @@ fn draw_chart(
             .map(|point| chart.backend_coord(point))
             .collect();
         draw_line(area, index, &pixels, &pixels)?;
+    }
+
+    if let (Some(best), Some(choice)) = (best, advice.and_then(|it| it.choice)) {
+        let style = |h, v| TextStyle::from((FONT, FONT_SIZE)).pos(Pos::new(h, v));
+        let [start, end] = [left, right].map(|x| chart.backend_coord(&(x, best)));
+        area.draw(&DashedPathElement::new([start, end], 6, 4, BLACK.mix(0.6)))?;
+        let label = format!("best possible: {}", percent(best / 100.0));
+        area.draw_text(
+            &label,
+            &style(HPos::Left, VPos::Top),
+            (start.0 + 8, start.1 + 6),
+        )?;
+
+        // The curves rise to the right, so the bottom is free on that side.
+        let x = place(choice.config.capacity);
+        let [mark, foot] =
+            [100.0 * choice.counts.hit_ratio(), low].map(|y| chart.backend_coord(&(x, y)));
+        area.draw(&Circle::new(mark, 9, BLACK.stroke_width(2)))?;
+        area.draw(&PathElement::new([(mark.0, mark.1 + 9), foot], BLACK))?;
+        let (side, gap) = if x > (left + right) / 2.0 {
+            (HPos::Right, -8)
+        } else {
+            (HPos::Left, 8)
+        };
+        let label = format!("recommended: {}", choice.config);
+        area.draw_text(
+            &label,
+            &style(side, VPos::Bottom),
+            (foot.0 + gap, foot.1 - 8),
+        )?;
     }
     Ok(())
 }

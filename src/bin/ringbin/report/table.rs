@@ -4,26 +4,28 @@ use super::limit::Limit;
 use crate::run::Outcome;
 use crate::units::count;
 
-type Cells = Vec<(&'static str, String)>;
+/// A row's headings and texts.
+pub type Cells = Vec<(&'static str, String)>;
 
-pub fn table(outcomes: &[Outcome]) -> String {
-    let rows: Vec<_> = outcomes.iter().map(cells).collect();
+pub fn percent(ratio: f64) -> String {
+    format!("{:.2}%", 100.0 * ratio)
+}
+
+/// A line of headings, and a line for each row.
+pub fn aligned(rows: &[Cells]) -> Vec<String> {
     let Some(first) = rows.first() else {
-        return String::new();
+        return Vec::new();
     };
     let header: Cells = first.iter().map(|&(name, _)| (name, name.into())).collect();
-    let widths: Vec<_> = (0..header.len())
-        .map(|i| {
-            rows.iter()
-                .chain([&header])
-                .map(|row| row[i].1.len())
-                .max()
-                .unwrap_or(0)
-        })
-        .collect();
+    let all = || std::iter::once(&header).chain(rows);
+    let width = |column: usize| all().map(|row| row[column].1.len()).max().unwrap_or(0);
+    let widths: Vec<_> = (0..header.len()).map(width).collect();
+    all().map(|row| align(row, &widths)).collect()
+}
 
-    let mut lines = vec![align(&header, &widths)];
-    let mut rows = rows.iter();
+pub fn table(outcomes: &[Outcome]) -> String {
+    let mut rows = aligned(&outcomes.iter().map(cells).collect::<Vec<_>>()).into_iter();
+    let mut lines = Vec::from_iter(rows.next());
     let size = |outcome: &Outcome| Limit::ALL.map(|limit| limit.of(&outcome.config));
     for rivals in outcomes.chunk_by(|a, b| size(a) == size(b)) {
         if lines.len() > 1 && rivals.len() > 1 {
@@ -33,14 +35,13 @@ pub fn table(outcomes: &[Outcome]) -> String {
         let best = hits().max().filter(|&most| Some(most) != hits().min());
         for (hits, row) in hits().zip(&mut rows) {
             let mark = if Some(hits) == best { "  best" } else { "" };
-            lines.push(align(row, &widths) + mark);
+            lines.push(row + mark);
         }
     }
     lines.join("\n") + "\n"
 }
 
 fn cells(Outcome { config, counts, .. }: &Outcome) -> Cells {
-    let percent = |ratio: f64| format!("{:.2}%", 100.0 * ratio);
     let mut cells = vec![("policy", config.policy.to_string())];
     for limit in Limit::ALL {
         cells.extend(

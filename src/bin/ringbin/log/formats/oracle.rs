@@ -9,9 +9,8 @@ use std::io::{BufReader, Read};
 
 use anyhow::{Context, Result, ensure};
 
-use super::recorder::{Recorder, Row};
-use super::request::Op;
-use super::time::{Nanos, SECOND};
+use crate::log::recorder::{Recorder, Row, Size};
+use crate::log::time::{Nanos, SECOND};
 
 const RECORD_LEN: usize = 24;
 
@@ -51,16 +50,20 @@ pub fn matches(head: &[u8]) -> bool {
 pub fn read(input: impl Read, recorder: &mut Recorder<'_>) -> Result<()> {
     let mut input = BufReader::new(input);
     let mut bytes = Vec::with_capacity(RECORD_LEN);
-    while let Some(record) =
-        next(&mut input, &mut bytes).with_context(|| format!("record {}", recorder.rows() + 1))?
-    {
-        recorder.record(Row {
-            op: Op::Fetch,
-            key: &record.id,
-            size: Some(record.size.into()),
-            ttl: None,
-            stamp: Some(Nanos::from(record.seconds) * SECOND.as_nanos() as Nanos),
-        });
+    for number in 1_u64.. {
+        let Some(record) =
+            next(&mut input, &mut bytes).with_context(|| format!("record {number}"))?
+        else {
+            break;
+        };
+        let size = if record.size == 0 {
+            Size::Unknown
+        } else {
+            Size::Known(record.size.into())
+        };
+        let stamp = Nanos::from(record.seconds) * SECOND.as_nanos() as Nanos;
+        recorder.record(Row::fetch(&record.id, size, Some(stamp)));
+        recorder.end_row();
     }
     Ok(())
 }

@@ -1,0 +1,288 @@
+//! From the cells of a row, each with its role, to a request. Every format with fields comes here.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::cell;
+use super::options::{Options, Role};
+use super::recorder::{Recorder, Recurring, Row, Size, repeats};
+use super::request::Op;
+use super::summary::Skip;
+use super::time::{self, Nanos, SECOND};
+
+/// The words of memcached, CacheLib, Redis, block traces and HTTP.
+const OPERATIONS: [(&[&str], Operation); 8] = [
+    (
+        &["get", "gets", "get_lease", "read", "r"],
+        Operation::Whole(Op::Fetch),
+    ),
+    (
+        &[
+            "set",
+            "set_lease",
+            "setex",
+            "put",
+            "write",
+            "w",
+            "insert",
+            "update",
+        ],
+        Operation::Whole(Op::Set),
+    ),
+    (
+        &["delete", "del", "remove", "unlink"],
+        Operation::Whole(Op::Delete),
+    ),
+    (&["add", "setnx"], Operation::Whole(Op::Add)),
+    (&["replace", "cas"], Operation::Whole(Op::Replace)),
+    (&["append", "prepend"], Operation::Append),
+    (&["incr", "decr"], Operation::Count),
+    (
+        &["post", "head", "options", "patch", "connect", "trace"],
+        Operation::Other,
+    ),
+];
+
+#[derive(Clone, Copy)]
+pub enum Operation {
+    /// Acts on the entry as a whole.
+    Whole(Op),
+    Append,
+    /// Rewrites a counter in place.
+    Count,
+    /// Goes past a cache.
+    Other,
+}
+
+pub fn operation(cell: &[u8]) -> Result<Operation> {
+    let is_it = |name: &&str| cell.eq_ignore_ascii_case(name.as_bytes());
+    let known = OPERATIONS.iter().find(|(names, _)| names.iter().any(is_it));
+    known.map(|&(_, operation)| operation).with_context(|| {
+        format!(
+            "the operation {} is not get, set, delete or another that is known; correct it, or in a \
+             table pass --op-column none to take every row as a read",
+            cell::quote(cell)
+        )
+    })
+}
+
+/// What has become of a column that may have its usual name by chance.
+#[derive(Clone, Copy, PartialEq)]
+enum Standing {
+    /// Its first value will tell.
+    Untried,
+    Read,
+    Ignored,
+}
+
+/// Reads the rows of one file.
+pub struct Cells {
+    standings: [Standing; Role::ALL.len()],
+    /// Whether the columns are those of a published format, with no leeway.
+    is_strict: bool,
+    /// `None` until the first time has been seen.
+    unit: Option<Duration>,
+}
+
+impl Cells {
+    pub fn new(options: &Options, is_strict: bool) -> Self {
+        let standing = |role| match is_strict || options.column(role).is_some() {
+            true => Standing::Read,
+            false => Standing::Untried,
+        };
+        Self {
+            standings: Role::ALL.map(standing),
+            is_strict,
+            unit: options.time_unit.or(is_strict.then_some(SECOND)),
+        }
+    }
+
+    /// `get` gives `None` for a role that has no column.
+    pub fn record<'r>(
+        &mut self,
+        get: impl Fn(Role) -> Option<&'r [u8]>,
+        line: u64,
+        recorder: &mut Recorder<'_>,
+    ) -> Result<Option<Skip>> {
+        let operation = self.operation(get(Role::Op), line, recorder)?;
+        let stamp = self.stamp(get(Role::Time), line, recorder)?;
+        let count = self.optional(Role::Count, get(Role::Count), line, recorder, repeats)?;
+        let parse = if self.is_strict { whole_ttl } else { ttl };
+        let ttl = self
+            .optional(Role::Ttl, get(Role::Ttl), line, recorder, parse)?
+            .flatten();
+        let op = match (operation, count) {
+            (Some(Operation::Other), _) => return Ok(Some(Skip::NotGet)),
+            (_, Some(0)) => return Ok(Some(Skip::NoRepeats)),
+            (None, _) => Op::Fetch,
+            (Some(Operation::Whole(op)), _) => op,
+            (Some(Operation::Append | Operation::Count), _) => Op::Extend,
+        };
+        let key = recorder.key(get(Role::Key).unwrap_or_default(), line)?;
+
+        // Traces of key-value stores give the key's size apart. A `size` is then the value's.
+        let is_traced = get(Role::KeySize).is_some() && operation.is_some();
+        let value_size = get(Role::ValueSize).filter(|_| is_traced || get(Role::Size).is_none());
+        let (op, size) = match value_size.or(get(Role::Size).filter(|_| is_traced)) {
+            _ if matches!(operation, Some(Operation::Count)) => (op, Size::Known(0)),
+            Some(value) if is_traced => {
+                let key = cell::whole(get(Role::KeySize).unwrap_or_default(), "key size")?;
+                match (op, cell::whole(value, "value size")?) {
+                    // The traced cache missed too. If its client stored a value, that has a row.
+                    (Op::Fetch, 0) => (Op::Probe, Size::Known(key)),
+                    (Op::Extend, value) => (op, Size::Known(value)),
+                    (_, value) => (op, Size::Known(key.saturating_add(value))),
+                }
+            }
+            Some(value) => {
+                let stated = get(Role::KeySize).map(|it| cell::whole(it, "key size"));
+                let key = stated.transpose()?.unwrap_or(key.len() as u64);
+                (op, size(value, key, op, line, recorder)?)
+            }
+            None => match get(Role::Size) {
+                Some(whole) => (op, size(whole, 0, op, line, recorder)?),
+                None => (op, Size::Absent),
+            },
+        };
+        let key = key.as_bytes();
+        recorder.record_times(
+            Row {
+                op,
+                key,
+                size,
+                ttl,
+                stamp,
+            },
+            count.unwrap_or(1),
+        );
+        Ok(None)
+    }
+
+    fn operation(
+        &mut self,
+        cell: Option<&[u8]>,
+        line: u64,
+        recorder: &mut Recorder<'_>,
+    ) -> Result<Option<Operation>> {
+        if let Some(cell) = cell
+            && self.standings[Role::Op as usize] == Standing::Ignored
+            && operation(cell).is_ok()
+        {
+            bail!(
+                "{} is an operation, but the first value in its column is not; correct that, or \
+                 pass --op-column none to take every row as a read",
+                cell::quote(cell)
+            );
+        }
+        self.optional(Role::Op, cell, line, recorder, operation)
+    }
+
+    fn stamp(
+        &mut self,
+        cell: Option<&[u8]>,
+        line: u64,
+        recorder: &mut Recorder<'_>,
+    ) -> Result<Option<Nanos>> {
+        let Some(cell) = cell.filter(|_| !recorder.options.ignore_time) else {
+            return Ok(None);
+        };
+        let unit = *self.unit.get_or_insert_with(|| {
+            let Some((finer, name)) = time::finer_unit(cell) else {
+                return SECOND;
+            };
+            recorder.note(format!(
+                "read the times as {name}; --time-unit names another unit"
+            ));
+            finer
+        });
+        self.parse(Role::Time, cell, line, recorder, |it| time::parse(it, unit))
+    }
+
+    /// Like [`parse`](Self::parse), for a cell that may be empty.
+    fn optional<T>(
+        &mut self,
+        role: Role,
+        cell: Option<&[u8]>,
+        line: u64,
+        recorder: &mut Recorder<'_>,
+        parse: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
+        match cell.filter(|cell| self.is_strict || !matches!(*cell, b"" | b"-")) {
+            Some(cell) => self.parse(role, cell, line, recorder, parse),
+            None => Ok(None),
+        }
+    }
+
+    /// Nobody asked for a column that was found by its name, so it is ignored if its first value
+    /// shows it to be something else.
+    fn parse<T>(
+        &mut self,
+        role: Role,
+        cell: &[u8],
+        line: u64,
+        recorder: &mut Recorder<'_>,
+        parse: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let standing = &mut self.standings[role as usize];
+        if *standing == Standing::Ignored {
+            return Ok(None);
+        }
+        let parsed = parse(cell);
+        // A number that is wrong is still a number.
+        let is_numeric = || role != Role::Op && cell::decimal(&cell::text(cell)).is_some();
+        if parsed.is_ok() || *standing == Standing::Read || is_numeric() {
+            *standing = Standing::Read;
+            return parsed.map(Some);
+        }
+        *standing = Standing::Ignored;
+        let (name, cell) = (role.name(), cell::quote(cell));
+        recorder.note(format!(
+            "ignored the {name} column: {cell} on line {line} is no {name} that is known"
+        ));
+        Ok(None)
+    }
+}
+
+/// A size that leaves out `extra` bytes of the entry.
+fn size(cell: &[u8], extra: u64, op: Op, line: u64, recorder: &mut Recorder<'_>) -> Result<Size> {
+    let size = match cell {
+        b"" => {
+            ensure!(
+                !op.stores() || recorder.options.value_size.is_some(),
+                "the size is missing; fill it in, or give such rows one with --value-size"
+            );
+            0
+        }
+        // Web servers write a dash for a response without a body.
+        b"-" => 0,
+        b"-1" => {
+            let note = || format!("took a size of -1 as unknown, first on line {line}");
+            recorder.note_once(Recurring::NegativeSize, note);
+            0
+        }
+        _ => cell::whole(cell, "size")?,
+    };
+    Ok(match (op, size) {
+        (Op::Extend, _) => Size::Known(size),
+        (_, 0) => Size::Unknown,
+        _ => Size::Known(size.saturating_add(extra)),
+    })
+}
+
+/// Seconds. Zero stands for no deadline, and so does -1, as in Redis.
+fn ttl(cell: &[u8]) -> Result<Option<Duration>> {
+    let seconds = cell::decimal(&cell::text(cell)).map(|it| if it == -1.0 { 0.0 } else { it });
+    let ttl = seconds.filter(|it| *it >= 0.0).with_context(|| {
+        format!(
+            "the TTL {} is not a number of seconds; write it like 60",
+            cell::quote(cell)
+        )
+    })?;
+    Ok((ttl > 0.0).then(|| Duration::try_from_secs_f64(ttl).unwrap_or(Duration::MAX)))
+}
+
+fn whole_ttl(cell: &[u8]) -> Result<Option<Duration>> {
+    let seconds = cell::whole(cell, "TTL")?;
+    Ok((seconds > 0).then(|| Duration::from_secs(seconds)))
+}
