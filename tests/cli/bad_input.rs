@@ -114,6 +114,8 @@ fn a_malformed_or_ambiguous_log_is_refused_with_its_line_and_cause() {
             "line 3: the operation \"ponder\"",
         ),
         ("key,op\na,ponder\nb,set\n", "", "--op-column none"),
+        ("key,op\na,get\nb,\n", "", "line 3: the operation \"\""),
+        ("key,time,ttl\na,n/a,5\na,9,5\n", "", "--ignore-time"),
         ("key,ttl\na,-5\n", "", "line 2: the TTL \"-5\""),
         (
             "{\"key\":1}\n{\"key\":\n{\"key\":3}\n",

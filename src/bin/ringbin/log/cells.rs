@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::cell;
 use super::options::{Options, Role};
@@ -105,7 +105,7 @@ impl Cells {
         line: u64,
         recorder: &mut Recorder<'_>,
     ) -> Result<Option<Skip>> {
-        let operation = self.operation(get(Role::Op), line, recorder)?;
+        let operation = self.optional(Role::Op, get(Role::Op), line, recorder, operation)?;
         let stamp = self.stamp(get(Role::Time), line, recorder)?;
         let count = self.optional(Role::Count, get(Role::Count), line, recorder, repeats)?;
         let parse = if self.is_strict { whole_ttl } else { ttl };
@@ -159,25 +159,6 @@ impl Cells {
         Ok(None)
     }
 
-    fn operation(
-        &mut self,
-        cell: Option<&[u8]>,
-        line: u64,
-        recorder: &mut Recorder<'_>,
-    ) -> Result<Option<Operation>> {
-        if let Some(cell) = cell
-            && self.standings[Role::Op as usize] == Standing::Ignored
-            && operation(cell).is_ok()
-        {
-            bail!(
-                "{} is an operation, but the first value in its column is not; correct that, or \
-                 pass --op-column none to take every row as a read",
-                cell::quote(cell)
-            );
-        }
-        self.optional(Role::Op, cell, line, recorder, operation)
-    }
-
     fn stamp(
         &mut self,
         cell: Option<&[u8]>,
@@ -208,7 +189,9 @@ impl Cells {
         recorder: &mut Recorder<'_>,
         parse: impl FnOnce(&[u8]) -> Result<T>,
     ) -> Result<Option<T>> {
-        match cell.filter(|cell| self.is_strict || !matches!(*cell, b"" | b"-")) {
+        // Among reads and writes, a row that says neither could be either.
+        let is_needed = role == Role::Op && self.standings[role as usize] == Standing::Read;
+        match cell.filter(|cell| self.is_strict || is_needed || !matches!(*cell, b"" | b"-")) {
             Some(cell) => self.parse(role, cell, line, recorder, parse),
             None => Ok(None),
         }
@@ -224,8 +207,21 @@ impl Cells {
         recorder: &mut Recorder<'_>,
         parse: impl FnOnce(&[u8]) -> Result<T>,
     ) -> Result<Option<T>> {
+        // Without lifetimes, the times hardly matter.
+        let matters = role != Role::Time || self.standings[Role::Ttl as usize] == Standing::Read;
         let standing = &mut self.standings[role as usize];
         if *standing == Standing::Ignored {
+            let way_out = match role {
+                Role::Time => "--ignore-time".into(),
+                _ => format!("{} none", role.flag()),
+            };
+            ensure!(
+                !matters || parse(cell).is_err(),
+                "the {} {} makes sense, but the first in its column does not; correct that, or \
+                 pass {way_out}",
+                role.name(),
+                cell::quote(cell)
+            );
             return Ok(None);
         }
         let parsed = parse(cell);
