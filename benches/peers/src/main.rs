@@ -24,7 +24,7 @@ const ROUNDS: usize = 7;
 const QUICK_ROUNDS: usize = 5;
 const THREADS: [usize; 2] = [1, 2];
 
-/// Measures ringbin beside other caches, and rewrites the tables and charts in docs/.
+/// Measures ringbin beside other caches, prints the tables, and rewrites those that docs/ shows.
 ///
 /// An option that narrows or scales the run makes it a trial, which only prints. The sections
 /// hits, memory, sizes, lifetimes and policies read the NAME.csv.zst files in the folder
@@ -159,14 +159,17 @@ impl Compare {
                 report.markdown()
             )?;
             if let Some(docs) = docs {
-                report.publish(docs, section.page(), &name)?;
-                if section.page() == PERFORMANCE_PAGE {
+                let published = report.publish(docs, section.page(), &name)?;
+                if published && section.page() == PERFORMANCE_PAGE {
                     machine.publish(docs, PERFORMANCE_PAGE, "machine")?;
                 }
             }
         }
         match docs {
-            Some(docs) => eprintln!("\nWrote the figures to {}.", docs.canonicalize()?.display()),
+            Some(docs) => eprintln!(
+                "\nWrote the marked figures to {}.",
+                docs.canonicalize()?.display()
+            ),
             None => eprintln!("\nThis was a trial, so the docs are unchanged."),
         }
         Ok(())

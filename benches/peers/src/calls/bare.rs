@@ -1,4 +1,8 @@
 //! ringbin's layout with no lock, expiry or counts, to show how fast a read of it can be.
+//!
+//! It has 256 segments of 64-byte buckets, about 85% full, in huge pages. It prefetches both
+//! buckets and then the record. Off x86-64 it has no prefetch or vector compare, and so is no
+//! limit.
 
 use anyhow::{Context, Result};
 use memmap2::MmapMut;

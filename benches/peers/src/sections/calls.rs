@@ -1,4 +1,13 @@
 //! The calls that programs write, beside `quick_cache` and a bare reader of ringbin's layout.
+//!
+//! A turn is 262,144 keys a thread (16,384 for 16 KiB inserts), after half as many to warm up. Each
+//! turn's sum of the values is checked, so a miss or a wrong value ends the run. For reads, ringbin
+//! has 224 bytes a key and `quick_cache` room for a quarter more keys. For inserts, ringbin has 176
+//! bytes a key, `quick_cache` holds as many entries, and both have had four times that many.
+//!
+//! For a time to live, `quick_cache` keeps an `Instant` beside the value, and reads the clock once
+//! an insert, a hit or a batch. For `get_or_insert_with` it has `Vec<u8>` keys, which that call
+//! needs to take a borrowed key. The percentile includes a reading of the clock.
 
 use anyhow::Result;
 use indicatif::ProgressBar;

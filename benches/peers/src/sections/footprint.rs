@@ -47,8 +47,8 @@ pub fn measure(
 
 pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     let mut report = Report::default();
-    report.add(targets(settings.scaled(phases::CAPACITY), progress)?);
-    report.add(deadlines(settings.scaled(phases::CAPACITY))?);
+    report.add_detail(targets(settings.scaled(phases::CAPACITY), progress)?);
+    report.add_detail(deadlines(settings.scaled(phases::CAPACITY))?);
 
     let lineup = settings.lineup(|_| true);
     let mut table = Table::new(

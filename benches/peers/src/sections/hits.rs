@@ -109,7 +109,7 @@ pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
         format!("mean hit ratio: {TARGET_LEAD} points above `quick_cache`'s"),
         [lead.map(|lead| verdict(format!("{lead:+.2} points"), lead >= TARGET_LEAD))],
     );
-    report.add(targets);
+    report.add_detail(targets);
 
     let mut table = Table::new("hits, %", lineup.iter().map(|one| one.label()));
     for (case, percents) in &ratios.cases {

@@ -69,7 +69,7 @@ pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     }
 
     let mut report = Report::default();
-    report.add(targets);
+    report.add_detail(targets);
     tables.into_iter().for_each(|table| report.add(table));
     let (mean, worst) = clock_alone();
     report.add(format!(

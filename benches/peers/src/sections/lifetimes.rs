@@ -1,4 +1,12 @@
 //! Hit ratio with mixed lifetimes, in equal memory.
+//!
+//! Lifetimes are log-uniform and fixed by the key, values are 100 bytes, and the clock moves 10 ms
+//! a request for an hour. `moka`'s pending tasks and `segcache`'s `expire` run before each request.
+//!
+//! `segcache`'s figure is the best of eight set-ups, in caches far smaller than it is built for. It
+//! evicts by `RandomFifo`, because with `Merge` an insert in version 0.4.4 can spin without end
+//! here. It rounds lifetimes to 8 seconds, from a segment's first write, so its entries expire
+//! early.
 
 use std::collections::HashSet;
 use std::time::Duration;

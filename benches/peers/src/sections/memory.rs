@@ -76,7 +76,7 @@ pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
             &panels,
         ),
     );
-    report.add(table);
+    report.add_detail(table);
     Ok(report)
 }
 

@@ -1,4 +1,4 @@
-//! The parts of a run. Each measures what it needs and fills one pair of markers in the docs.
+//! The parts of a run. Each prints its figures, and fills its markers in the docs if it has any.
 
 mod calls;
 mod footprint;

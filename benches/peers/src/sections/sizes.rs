@@ -1,4 +1,8 @@
 //! Hit ratio with entries of real sizes, in equal memory.
+//!
+//! An entry is an 8-byte key and a value that makes up the request's size, and one that is refused
+//! stays a miss. A peer's overhead is measured in the same run, but it pays nothing for the heap's
+//! fragmentation. Peers have default settings, so `quick_cache` has more shards on more cores.
 
 use std::collections::HashMap;
 

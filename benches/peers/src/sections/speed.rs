@@ -1,4 +1,9 @@
 //! Reads and writes a second.
+//!
+//! A turn is 20 ms of warm-up, then 60 ms and at least 50,000 keys. For get and insert every cache
+//! has room for an eighth more (up to a half in the small ones), so that all the keys stay however
+//! they hash. Before inserts or Zipf are timed it has had four times its entries (at ten million,
+//! 1.5 to 2 times), so that its tables have stopped growing.
 
 use anyhow::Result;
 use indicatif::ProgressBar;
@@ -125,10 +130,15 @@ pub fn cases(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
 }
 
 fn tabulate(race: &Race, results: &Results<Round>, report: &mut Report) {
-    report.add(targets(race, results));
+    report.add_detail(targets(race, results));
     let name = format!("{} entries", grouped(race.shape.entries));
-    for &threads in &race.threads {
-        report.add(rates(&name, race, results, threads));
+    for (index, &threads) in race.threads.iter().enumerate() {
+        let table = rates(&name, race, results, threads);
+        // On the page, the chart stands for more threads.
+        match index {
+            0 => report.add(table),
+            _ => report.add_detail(table),
+        }
     }
 }
 

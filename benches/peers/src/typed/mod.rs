@@ -1,4 +1,7 @@
 //! Drives one cache of structs: ringbin encodes them, and its peers hold an `Arc` of each.
+//!
+//! Turns and checks are as in `calls`. Every cache has room for an eighth more, which counts in its
+//! memory, and has had four times its entries before inserts are timed.
 
 mod user;
 
