@@ -66,19 +66,15 @@ struct Readme;
 /// The manual's examples are tests too.
 #[cfg(doctest)]
 mod manual {
-    #[doc = include_str!("../docs/expiry.md")]
-    struct Expiry;
+    #[cfg(all(feature = "serde", feature = "metrics"))]
+    #[doc = include_str!("../docs/guide.md")]
+    struct Guide;
     #[doc = include_str!("../docs/migrating.md")]
     struct Migrating;
     #[doc = include_str!("../docs/policies.md")]
     struct Policies;
-    #[doc = include_str!("../docs/read-through.md")]
-    struct ReadThrough;
     #[doc = include_str!("../docs/sizing.md")]
     struct Sizing;
     #[doc = include_str!("../docs/snapshots.md")]
     struct Snapshots;
-    #[cfg(feature = "serde")]
-    #[doc = include_str!("../docs/typed.md")]
-    struct Typed;
 }

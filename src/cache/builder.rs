@@ -227,7 +227,7 @@ impl Builder {
     /// the new value replaces the old. Other callers get the old value meanwhile. No thread is used.
     ///
     /// - If the refresh fails, its caller gets the old value too, and the next try is a tenth of
-    ///   `window` later at the earliest.
+    ///   `window` later at the earliest. While 256 keys of a segment rest so, its others do too.
     /// - `Ok(None)` removes the entry, as does a value that cannot be stored. A write wins.
     /// - A [time to idle](Self::time_to_idle) causes no refresh. Nor does a deadline that was
     ///   within `window` when its value was written, which costs the entry up to 11 bytes. So
@@ -250,6 +250,10 @@ impl Builder {
     ///
     /// If `now` steps back, the cache's time stands still until it catches up, so nothing that
     /// has expired comes back. It is called with no lock held.
+    ///
+    /// Nothing expires meanwhile, not even what is written after the step, so avoid the wall clock.
+    /// A cache that has never had a deadline reads no clock for expiry. After that, a read does if
+    /// its entry has a deadline, and a write does if its segment has any.
     ///
     /// ```
     /// use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

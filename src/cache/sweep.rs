@@ -72,6 +72,9 @@ impl Cache {
     /// Expired entries are absent without this, and writes reclaim them as they go. Call it to free
     /// the space of a cache that is not being written, or for the listener to hear of them.
     ///
+    /// It reads every record of each segment that has a deadline, with that segment locked. The
+    /// space is reused, and does not go back to the system.
+    ///
     /// ```
     /// # let cache = ringbin::Cache::new(1 << 20)?;
     /// cache.insert_with_ttl("key", "value", std::time::Duration::ZERO)?;

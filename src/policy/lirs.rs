@@ -6,6 +6,9 @@
 //! No stack is kept. Pruning leaves in it just those keys that were used after the oldest LIR
 //! entry, so comparing two stamps gives the same answer, with no links for keys that have gone
 //! and no pruning of unbounded length.
+//!
+//! About two evicted keys are remembered for each entry. Where only the capacity limits the cache,
+//! its size in entries is unknown until it fills, so the first HIR entries are the idlest 1%.
 
 use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
 use super::parts::{Field, Ghosts, List, Tier, Tiers};

@@ -6,6 +6,9 @@
 //! ```text
 //! meta: uses, up to k    side data: │ links, or position in the heap │ k stamps, latest first │
 //! ```
+//!
+//! An evicted key's uses are remembered for as many evictions as the segment has entries. Once the
+//! cache is full of entries with k uses, a newcomer gets in only by coming back within that time.
 
 use std::cmp::Reverse;
 

@@ -7,6 +7,9 @@
 //!
 //! The young part's overflow becomes old. Unlike InnoDB, this never tops the young part up with
 //! old entries, so nothing is protected until it has earned that.
+//!
+//! It also renews a young entry on every hit, where InnoDB skips those near the head, and counts
+//! hits before the first eviction. With no wait it is segmented LRU.
 
 use std::time::Duration;
 

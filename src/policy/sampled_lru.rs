@@ -6,6 +6,10 @@
 //!
 //! Stamps wrap. A second, slow hand goes round the index and brings any stamp that is very old
 //! forward, so that none is ever mistaken for a new one.
+//!
+//! Unlike Redis's, stamps count uses and not seconds: entries idle for more than eight million go
+//! first, in no exact order. A candidate that has been used since it was sampled is passed over.
+//! Where 64 buckets in a row and the pool are empty, the victim is the ring's oldest record.
 
 use std::cmp::Reverse;
 

@@ -3,6 +3,10 @@
 //! Newcomers pass through a FIFO (the paper's A1in, here the cold tier), where hits do not count.
 //! The keys that it drops are remembered (A1out), and one that comes back in time enters the main
 //! LRU list (Am, the hot tier).
+//!
+//! The FIFO has 25% of the cache, and as many keys are remembered as would fill 50%. The paper has
+//! no overwrites or sizes. Here an overwrite makes an entry the newest of its list, and a
+//! remembered key is taken to have the mean size of the FIFO's entries.
 
 use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
 use super::parts::{Ghosts, List, Tier, Tiers};

@@ -3,6 +3,10 @@
 //! The index grows when it is full. It shrinks when the rings are filling and the entries in them
 //! would leave much of it empty. Either way it is rebuilt for the present mean size, at a load
 //! that is well inside both triggers, so a steady workload never moves it again.
+//!
+//! It grows, at most fourfold, at a load of 92%. It shrinks at once if the rings are three quarters
+//! full and it wastes 1/16 of the segment, or a large entry needs the room; and otherwise when it
+//! has wasted an eighth of itself for a whole lap of the rings.
 
 use super::shape::Shape;
 use crate::store::Index;

@@ -1,4 +1,10 @@
 //! Reclaiming expired entries: a few with each write, and before any live one is evicted.
+//!
+//! A write that finds the tree's root due frees what has expired at the rings' tails, where entries
+//! of one lifetime do so, and then looks into up to four buckets. An eviction looks until it finds
+//! an expired entry, none is due, or 64 buckets in a row were stale. Those are a random sample of
+//! over 500 entries, so it cannot miss a sixteenth of them, though it may miss a few long ones.
+//! Under S3-FIFO the new record then takes the expired ones' place, since the tail may be far away.
 
 use super::context::{Context, RemovalCause};
 use super::state::Segment;

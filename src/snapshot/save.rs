@@ -21,6 +21,11 @@ impl Cache {
     /// crash or a full disk loses nothing. On Unix only its owner may read it. A symbolic link is
     /// followed, and of several saves to one path at once the last to finish stays.
     ///
+    /// It is written as `.ringbin-<16 hex digits>.tmp` in the same folder. A failed save removes
+    /// that, and the next save removes a killed one's, if the file system has locks. A folder that
+    /// may not be read cannot be listed or synced: there such a file stays, and a power cut just
+    /// after a save may bring back the earlier snapshot.
+    ///
     /// # Errors
     ///
     /// If the path leads to something other than a regular file, or names a descriptor as

@@ -1,4 +1,9 @@
 //! Changing a ring's length where it lies, at a cost in proportion to the change.
+//!
+//! A ring shortens by evicting, and then copying to its head the records beyond its new end. It
+//! lengthens by moving its oldest records out to the new end. Both keep the index and the ghosts. A
+//! ring of fewer than 32 records is packed instead, which with entries of 100 MB takes tens of
+//! milliseconds.
 
 use std::ops::Range;
 

@@ -1,4 +1,7 @@
 //! Starting loads early, so that the waits for memory overlap. Nothing here changes an answer.
+//!
+//! A write asks for its lines with the right to write them, since a shared copy would have to be
+//! asked for again. Stores that bypass the processor's cache do not make large inserts faster.
 
 use super::arch::prefetch;
 use super::entries::{RecordAddress, Store};

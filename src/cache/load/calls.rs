@@ -64,6 +64,8 @@ impl Cache {
     /// if this caller has to load. The future may be dropped at any point: if it was loading, the
     /// waiter that came last takes over with its own `load`.
     ///
+    /// If that waiter is a future that nobody polls, the others pass it over after half a second.
+    ///
     /// # Errors
     ///
     /// If this caller's own `load` fails.

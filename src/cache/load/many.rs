@@ -27,6 +27,8 @@ impl Cache {
     /// whose load fails. Each key is a hit or a miss, and follows the rules of
     /// [`get_or_load`](Self::get_or_load).
     ///
+    /// A batch shares no error, so a source that is down gets one request for each waiting batch.
+    ///
     /// # Errors
     ///
     /// If this caller's own `load` fails, unless it was asked only for refreshes.

@@ -3,6 +3,9 @@
 //! A writer that lacks something keeps its key's home locked, and visits other segments one at a
 //! time. It waits for medium and large ones, of which it holds none meanwhile, but only *tries*
 //! other homes. So no two writers can wait for each other.
+//!
+//! It takes first what others can spare without evicting, then from those above their targets, in
+//! steps of a sixteenth of a segment and at most 1 MiB, unless the entry needs more.
 
 use super::class::{Class, SegmentId};
 use super::ledger::Resource;

@@ -2,6 +2,8 @@
 //!
 //! A segment takes from a pool in batches and returns what it has no use for. In a full cache the
 //! pools are empty, so writers only read these lines.
+//!
+//! All the batches of a limit together are under 1% of it.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicUsize};

@@ -1,4 +1,6 @@
 //! Letting writes reclaim the expired entries of segments that nobody writes to.
+//!
+//! One write in sixteen visits another segment, and a long one visits several.
 
 use std::sync::atomic::Ordering::Relaxed;
 
