@@ -2,12 +2,19 @@
 //!
 //! Each file offers the same three functions, and `portable` is the definition of them.
 
-#[cfg(any(test, not(all(target_arch = "x86_64", target_feature = "sse2"))))]
+#[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+mod aarch64;
+#[allow(dead_code, reason = "beside a vector one, only tests use it")]
 mod portable;
 #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
 mod x86_64;
 
-#[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
+#[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+pub use self::aarch64::{matching, prefetch, prefetch_to_write};
+#[cfg(not(any(
+    all(target_arch = "aarch64", target_feature = "neon"),
+    all(target_arch = "x86_64", target_feature = "sse2"),
+)))]
 pub use self::portable::{matching, prefetch, prefetch_to_write};
 #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
 pub use self::x86_64::{matching, prefetch, prefetch_to_write};

@@ -1,7 +1,5 @@
 //! Plain Rust, for any processor.
 
-#![cfg_attr(test, allow(dead_code, reason = "tests want only the compare"))]
-
 /// A bit for each byte of `group` that equals `byte`, the first lowest.
 #[inline]
 pub fn matching(group: &[u8; 16], byte: u8) -> u32 {
