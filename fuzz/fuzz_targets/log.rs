@@ -4,7 +4,7 @@
 #![no_main]
 
 #[path = "../../src/bin/ringbin/log/mod.rs"]
-#[allow(dead_code, reason = "the command calls the rest")]
+#[allow(dead_code, unused_imports, reason = "the command calls the rest")]
 mod log;
 
 use std::io::{self, Read};
