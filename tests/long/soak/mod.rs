@@ -58,7 +58,7 @@ impl Setup {
 
     fn build(self, builder: Builder, truth: &Arc<Truth>, tally: &Arc<Tally>) -> Arc<Cache> {
         let (truth, handle) = (truth.clone(), Handle::default());
-        let builder = builder.clock(move || truth.now());
+        let builder = builder.clock(move || truth.now()).refresh_ahead(ms(500));
         handle.build(match self {
             Self::Listening => {
                 let (tally, handle) = (tally.clone(), handle.clone());

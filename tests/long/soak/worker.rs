@@ -77,7 +77,8 @@ impl<'a> Worker<'a> {
                 0..35 => self.write(),
                 35..45 => self.change(),
                 45..85 => self.read(),
-                85..98 => self.read_through(),
+                85..96 => self.read_through(),
+                96..98 => self.read_many_through(),
                 _ => self.truth.tick(),
             }
         }
@@ -229,8 +230,19 @@ impl<'a> Worker<'a> {
             Err(()) => assert!(matches!(fate, 1 | 2), "another caller's error"),
         };
         tally.read_throughs.add(1);
-        if self.rng.bool() {
-            return surviving(|| check(cache.get_or_load(key(number), load)));
+        match self.rng.u8(..6) {
+            0 => return surviving(|| check(cache.get_or_load(key(number), load))),
+            // Its error may be another caller's.
+            1 => {
+                return surviving(|| {
+                    check(cache.get_or_load_shared(key(number), load).or(Ok(None)))
+                });
+            }
+            2 => {
+                let make = || load().ok().flatten().unwrap_or_else(|| give_up());
+                return surviving(|| check(Ok(Some(cache.get_or_insert_with(key(number), make)))));
+            }
+            _ => {}
         }
 
         // It is ready on its second poll, if it is not dropped first.
@@ -250,6 +262,33 @@ impl<'a> Worker<'a> {
                 if let Poll::Ready(answer) = call.as_mut().poll(context) {
                     return check(answer);
                 }
+            }
+        });
+    }
+
+    fn read_many_through(&mut self) {
+        let (cache, truth, tally) = (self.cache, self.truth, self.tally);
+        let (numbers, len, ttl) = ([(); 5].map(|()| self.any_number()), self.len(), self.ttl());
+        let floors = numbers.map(|number| truth.floor(number));
+        let load = |keys: Vec<Bytes>| {
+            tally.loads.add(1);
+            match self.rng.u8(..16) {
+                0 => give_up(),
+                1 => return Err(()),
+                2 => thread::yield_now(),
+                _ => {}
+            }
+            tally.offered.add(keys.len());
+            Ok(keys.into_iter().map(move |key| {
+                let value = truth::value(number(&key), truth.stamp_to_load(number(&key)), len);
+                (key, Loaded::with_ttl(value, ttl))
+            }))
+        };
+        tally.read_throughs.add(numbers.len());
+        surviving(|| {
+            let values = cache.get_or_load_many(&numbers.map(key), load);
+            for (at, value) in values.unwrap_or_default().into_iter().enumerate() {
+                value.inspect(|value| truth.check(numbers[at], floors[at], value));
             }
         });
     }
