@@ -1,6 +1,7 @@
 //! The public handle, and its calls.
 
 use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -44,6 +45,10 @@ pub struct NearCache {
     pub(super) local: Cache,
     pub(super) remote: Arc<Remote>,
 }
+
+// A panic in a loader or a listener leaves it usable, as it does a `Cache`.
+impl UnwindSafe for NearCache {}
+impl RefUnwindSafe for NearCache {}
 
 impl NearCache {
     /// The value of `key`, from the local cache or else from the server.
