@@ -1,5 +1,5 @@
-//! The whole cache, in any configuration, against a reference: `cargo fuzz run -s none cache`.
+//! The whole cache, in any configuration, with quick checks: `cargo fuzz run -s none cache`.
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| ringbin::model::cache(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| ringbin::model::skim(bytes));

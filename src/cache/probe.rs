@@ -13,6 +13,11 @@ impl Cache {
             .collect()
     }
 
+    /// The memory of the readers' slots, which no resize changes.
+    pub(crate) fn reader_bytes(&self) -> usize {
+        self.enter().readers.bytes()
+    }
+
     /// Starts the counts of an empty cache's segments at `count`.
     #[cfg(test)]
     pub(crate) fn start_counts_at(&self, count: u64) {

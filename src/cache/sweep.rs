@@ -95,8 +95,9 @@ impl Cache {
     /// Changes the capacity, while other threads go on using the cache.
     ///
     /// A shrink evicts by policy, and gives the memory back to the system. The number of segments
-    /// stays, [`max_entry_size`](Self::max_entry_size) follows the capacity, and entries above
-    /// the new size are evicted.
+    /// stays, and so do the readers' slots, which take up to 16 KiB.
+    /// [`max_entry_size`](Self::max_entry_size) follows the capacity, and entries above the new
+    /// size are evicted.
     ///
     /// Segments move to a new mapping one by one, each freeing its old pages. So it needs address
     /// space for both capacities, but memory only for the larger and a segment or a few megabytes

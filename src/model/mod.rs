@@ -6,10 +6,13 @@
 mod choices;
 #[cfg(test)]
 mod extremes;
+mod life;
 mod op;
 mod reference;
 mod ring;
+mod script;
 mod setup;
+mod skim;
 mod trial;
 
 use self::choices::Choices;
@@ -20,6 +23,12 @@ use crate::Policy;
 pub fn cache(bytes: &[u8]) {
     let mut choices = Choices::new(bytes);
     trial::run(choices.pick(Policy::ALL), &mut choices);
+}
+
+/// The same run as [`cache`], with only the checks that cost little.
+pub fn skim(bytes: &[u8]) {
+    let mut choices = Choices::new(bytes);
+    skim::run(choices.pick(Policy::ALL), &mut choices);
 }
 
 /// Panics if a ring, put through the calls that `bytes` describe, departs from a queue.
@@ -59,9 +68,15 @@ mod tests {
     }
 
     #[test]
+    fn longer_runs_give_no_wrong_value() {
+        for_each_seed(200, 5_000, skim);
+    }
+
+    #[test]
     fn any_bytes_describe_a_run() {
         for bytes in [&[][..], &[0; 200], &[u8::MAX; 200]] {
             cache(bytes);
+            skim(bytes);
             ring(bytes);
         }
     }

@@ -1,5 +1,6 @@
 //! The calls that a run makes, as data: choosing them, and making them on a real cache.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,6 +10,18 @@ use crate::{Cache, Entry, InsertError, Update};
 
 /// Times left are compared up to this, since a deadline may saturate anywhere beyond it.
 pub const AGES: Duration = Duration::from_secs(1 << 40);
+
+const MOST_KEYS: usize = 2_000;
+
+/// Values are cut from this, since making each would cost more than storing it.
+static PATTERN: [u8; 64 << 10] = {
+    let (mut bytes, mut at) = ([0; _], 0);
+    while at < bytes.len() {
+        bytes[at] = (7 * at) as u8;
+        at += 1;
+    }
+    bytes
+};
 
 #[derive(Clone, Debug)]
 pub enum Op {
@@ -104,12 +117,12 @@ pub struct Workload {
     shortest: usize,
     longest: usize,
     /// How many values have been made, so that no two in a row are alike.
-    serial: usize,
+    serial: u8,
 }
 
 impl Workload {
     pub fn shift(&mut self, choices: &mut Choices) {
-        self.keys = choices.pick(&[3, 30, 250, 2_000]);
+        self.keys = choices.pick(&[3, 30, 250, MOST_KEYS]);
         self.longest = choices.pick(&[1, 1, 12, 40, 120, 600]);
         // Entries of one size take each other's places, which is a path of its own.
         self.shortest = choices.pick(&[0, 0, self.longest]);
@@ -134,8 +147,8 @@ impl Workload {
             253 => choices.within(0..=room),
             share => self.shortest + (self.longest - self.shortest + 1) * share / 253,
         };
-        self.serial += 1;
-        (0..len).map(|at| (self.serial + 7 * at) as u8).collect()
+        self.serial = self.serial.wrapping_add(1);
+        Bytes::from_static(&PATTERN[self.serial.into()..][..len])
     }
 
     pub fn op(&mut self, choices: &mut Choices, cache: &Cache) -> Op {
@@ -171,15 +184,27 @@ impl Workload {
 }
 
 /// Mostly two bytes, but there is an empty key, and a few that need each wider header.
-fn key(number: usize) -> Bytes {
-    let len = match number {
-        0 => 0,
-        29 => 62,
-        249 => 256,
-        _ => 2,
-    };
-    let bytes = (number as u16).to_le_bytes();
-    bytes.into_iter().cycle().take(len).collect()
+pub fn key(number: usize) -> Bytes {
+    static KEYS: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
+        let repeats = |number| match number {
+            0 => 0,
+            29 => 31,
+            249 => 128,
+            _ => 1,
+        };
+        let key = |number: u16| number.to_le_bytes().repeat(repeats(number));
+        (0..=MOST_KEYS as u16).map(key).collect()
+    });
+    Bytes::from_static(&KEYS[number])
+}
+
+/// The inverse of [`key`]. The key that is never stored has a number of its own.
+pub fn number_of(key: &[u8]) -> usize {
+    match *key {
+        [] => 0,
+        [_] => MOST_KEYS + 1,
+        [low, high, ..] => u16::from_le_bytes([low, high]).into(),
+    }
 }
 
 fn ttl(choices: &mut Choices) -> Duration {

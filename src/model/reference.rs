@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::op::{AGES, Answer, Op, retains};
+use super::life::{Life, after};
+use super::op::{Answer, Op, retains};
 use super::setup::{Notice, Setup};
 use crate::cache::{Class, SegmentId};
 use crate::store::{Expiry, Index, Layout, NewRecord, Time, Usage};
@@ -24,8 +25,7 @@ const FAR: u128 = 1 << 31;
 struct Held {
     value: Bytes,
     segment: SegmentId,
-    deadline: Option<u128>,
-    idle: Option<u128>,
+    life: Life,
     /// Whether the cache has found it worth the long form of a deadline.
     is_far: bool,
     /// Uses, where the policy counts them, then the turn of the last use that it heeds.
@@ -33,22 +33,13 @@ struct Held {
 }
 
 impl Held {
-    fn due(&self) -> Option<u128> {
-        self.deadline.into_iter().chain(self.idle).min()
-    }
-
     fn is_live(&self, now: u128) -> bool {
-        self.due().is_none_or(|due| now < due)
-    }
-
-    fn ttl(&self, now: u128) -> Option<Duration> {
-        let left = |due| u128::min(due - now, AGES.as_millis()) as u64;
-        self.due().map(left).map(Duration::from_millis)
+        self.life.lasts_at(now)
     }
 
     fn record_len(&self, key: &[u8]) -> usize {
         let time = |time: Option<_>| time.map_or(Time::NEVER, |_| Time::START);
-        let (deadline, idle) = (time(self.deadline), time(self.idle));
+        let (deadline, idle) = (time(self.life.deadline), time(self.life.idle));
         let (value, expiry, is_far) = (&self.value, Expiry { deadline, idle }, self.is_far);
         NewRecord {
             key,
@@ -159,7 +150,7 @@ impl Reference {
             Op::Get(key) | Op::GetInto(key) => Answer::Value(self.read(key)),
             Op::Peek(key) => Answer::Value(self.value(key)),
             Op::Contains(key) => Answer::Flag(self.live(key).is_some()),
-            Op::Ttl(key) => Answer::Ttl(self.live(key).map(|held| held.ttl(self.now))),
+            Op::Ttl(key) => Answer::Ttl(self.live(key).map(|held| held.life.ttl(self.now))),
             Op::SetTtl(key, ttl) => Answer::Flag(self.set_ttl(key, *ttl)),
             Op::EvictOne => Answer::Entries(self.evict_one()),
             Op::Iter => Answer::Entries(self.entries()),
@@ -213,7 +204,7 @@ impl Reference {
     }
 
     fn after(&self, span: Option<Duration>) -> Option<u128> {
-        span.map(|span| self.now + span.as_nanos().div_ceil(1_000_000))
+        after(self.now, span)
     }
 
     fn deadline_for(&self, ttl: Option<Duration>) -> Option<u128> {
@@ -243,7 +234,7 @@ impl Reference {
         let entry = |(key, held): (&Bytes, &Held)| Entry {
             key: key.clone(),
             value: held.value.clone(),
-            ttl: held.ttl(self.now),
+            ttl: held.life.ttl(self.now),
         };
         live.into_iter().map(entry).collect()
     }
@@ -264,7 +255,7 @@ impl Reference {
         self.stats.hits += 1;
         let (rank, idle) = (self.next_rank(key), self.after(self.setup.to_idle));
         let held = self.held.get_mut(key)?;
-        held.idle = idle;
+        held.life.idle = idle;
         if self.setup.policy != Policy::Fifo {
             held.rank = rank;
         }
@@ -282,14 +273,13 @@ impl Reference {
             self.stats.rejections += 1;
             return Err(InsertError::TooLarge { size, max });
         }
-        let segment = self.segment_of(key);
+        let (segment, idle) = (self.segment_of(key), self.after(self.setup.to_idle));
         self.class_changes += usize::from(self.live(key).is_some_and(|old| old.segment != segment));
         let held = Held {
             value: value.clone(),
             segment,
-            deadline,
+            life: Life { deadline, idle },
             is_far: deadline.is_some_and(|due| due > self.now + FAR),
-            idle: self.after(self.setup.to_idle),
             rank: self.next_rank(key),
         };
         self.stats.inserts += u64::from(self.live(key).is_none());
@@ -336,7 +326,7 @@ impl Reference {
             Update::Keep => Ok(()),
             Update::Remove => Ok(_ = self.remove(key)),
             Update::Set(value) => {
-                let kept = self.live(key).map(|held| held.deadline);
+                let kept = self.live(key).map(|held| held.life.deadline);
                 self.write(key, value, kept.unwrap_or(self.deadline_for(None)))
             }
             Update::SetWithTtl(value, ttl) => self.write(key, value, self.after(Some(*ttl))),
@@ -353,7 +343,7 @@ impl Reference {
     fn set_ttl(&mut self, key: &Bytes, ttl: Option<Duration>) -> bool {
         let (present, deadline) = (self.live(key).is_some(), self.after(ttl));
         if let Some(held) = self.held.get_mut(key).filter(|_| present) {
-            held.deadline = deadline;
+            held.life.deadline = deadline;
             held.is_far = deadline.is_some_and(|due| held.is_far || due > self.now + FAR);
             self.settle(Licence::MakeRoom(key, false));
         }

@@ -1,5 +1,6 @@
 //! A random configuration, so small that its rings wrap and evict all the time.
 
+use std::cell::OnceCell;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
@@ -40,6 +41,7 @@ pub struct Setup {
     always_small: Option<usize>,
     seed: u64,
     origin: Duration,
+    least_steps: OnceCell<usize>,
     /// The clock's reading, in milliseconds after `origin`.
     pub clock: Arc<AtomicU64>,
 }
@@ -80,6 +82,7 @@ impl Setup {
             always_small: choices.maybe(2, |c| c.pick(&[8, 60])),
             seed: choices.within(0..=255) as u64,
             origin: choices.pick(&[Duration::ZERO, Duration::new(1 << 62, 999_999)]),
+            least_steps: OnceCell::new(),
             clock: Arc::default(),
         }
     }
@@ -93,8 +96,11 @@ impl Setup {
     /// A capacity that builds, from about the least to a few hundred entries for each segment.
     pub fn choose_capacity(&self, choices: &mut Choices) -> usize {
         const STEP: usize = 256;
-        let refused = |&steps: &usize| self.builder(steps * STEP * self.segments).build().is_err();
-        let least = (1..64).collect::<Vec<_>>().partition_point(refused) + 1;
+        // From below, since a refusal maps no memory.
+        let builds = |&steps: &usize| self.builder(steps * STEP * self.segments).build().is_ok();
+        let least = *self
+            .least_steps
+            .get_or_init(|| (1..64).find(builds).unwrap());
         let most_extra = choices.pick(&[500, 4_000, 16_000]);
         let lends = self.always_small.is_some() && !choices.one_in(5);
         let base = least * STEP + if lends { LEAST_LENDER } else { 0 };
@@ -114,7 +120,7 @@ impl Setup {
         (builder.build().unwrap(), notices)
     }
 
-    fn builder(&self, capacity: usize) -> Builder {
+    pub fn builder(&self, capacity: usize) -> Builder {
         fn with<T>(builder: Builder, option: Option<T>, set: fn(Builder, T) -> Builder) -> Builder {
             option.into_iter().fold(builder, set)
         }

@@ -4,20 +4,16 @@
 //! calls in batches, often with no listener, and must come out the same.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
-use std::time::Duration;
 
 use bytes::Bytes;
 
 use super::choices::Choices;
-use super::op::{Answer, Op, Workload};
+use super::op::{Answer, Op};
 use super::reference::Reference;
+use super::script::{Subject, play};
 use super::setup::{Notice, Setup};
 use crate::{Cache, Policy, Stats};
-
-/// More than the cache has in flight at once, so that a batch crosses its seams.
-const BATCH: usize = 70;
 
 /// Something hard that a run has come upon. Tests make sure that their runs see them all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -59,56 +55,29 @@ struct Trial {
 }
 
 pub fn run(policy: Policy, choices: &mut Choices) -> BTreeSet<Sight> {
-    let mut trial = Trial::new(Setup::choose(policy, choices), choices);
-    let mut workload = Workload::default();
-    workload.shift(choices);
-    while choices.remain() {
-        match choices.within(0..=63) {
-            0..49 => trial.call(&workload.op(choices, &trial.cache)),
-            49..54 => {
-                let max = trial.cache.max_entry_size();
-                let entries = workload.keys(choices, BATCH).into_iter().map(|key| {
-                    // One choice for the whole batch, so that few bytes fill a cache.
-                    let share = [key.first().map_or(0, |byte| byte.wrapping_mul(157))];
-                    let room = max.saturating_sub(key.len());
-                    (key, workload.value(&mut Choices::new(&share), room))
-                });
-                trial.insert_many(&entries.collect::<Vec<_>>());
-            }
-            54..56 => trial.get_many(&workload.keys(choices, BATCH)),
-            56..60 => trial.move_clock(choices),
-            60..62 => workload.shift(choices),
-            62 => {
-                let capacity = trial.setup.choose_capacity(choices);
-                trial.call(&Op::Resize(capacity));
-                assert_eq!(trial.cache.capacity(), capacity);
-            }
-            // Now and then, enough to take a count to its ceiling.
-            _ => {
-                let reads = choices.pick(&[2, 3, 4, 5, 6, 7, 8, 260]);
-                trial.get_many(&vec![workload.key(choices); reads]);
-            }
-        }
-    }
+    let mut trial: Trial = play(&Setup::choose(policy, choices), choices);
     trial.call(&Op::Iter);
     trial.twin.check();
-    std::mem::take(&mut trial.seen)
+    trial.seen
 }
 
-impl Trial {
-    fn new(setup: Setup, choices: &mut Choices) -> Self {
-        let (capacity, twin_listens) = (setup.choose_capacity(choices), choices.one_in(3));
+impl Subject for Trial {
+    fn new(setup: &Setup, capacity: usize, twin_listens: bool) -> Self {
         let (cache, notices) = setup.build(capacity, true);
         let (twin, twin_notices) = setup.build(capacity, twin_listens);
         Self {
             reference: Reference::new(setup.clone(), &cache),
-            setup,
+            setup: setup.clone(),
             cache,
             notices,
             twin,
             twin_notices: twin_listens.then_some(twin_notices),
             seen: BTreeSet::new(),
         }
+    }
+
+    fn cache(&self) -> &Cache {
+        &self.cache
     }
 
     fn call(&mut self, op: &Op) {
@@ -136,24 +105,12 @@ impl Trial {
         self.compare_twin();
     }
 
-    fn move_clock(&mut self, choices: &mut Choices) {
-        let (now, most) = (
-            self.setup.clock.load(Relaxed),
-            choices.pick(&[2, 10, 80, 80, 80, 1 << 29, 1 << 33]),
-        );
-        let span = choices.within(1..=most) as u64;
-        let then = if choices.one_in(4) {
-            // Time stands still at the latest reading that a cache took, so have each take one.
-            let (never_stored, ttl) = (Bytes::from_static(b"?"), Some(Duration::ZERO));
-            self.call(&Op::SetTtl(never_stored, ttl));
-            now.saturating_sub(span)
-        } else {
-            now + span
-        };
-        self.setup.clock.store(then, Relaxed);
-        self.reference.see_time(then);
+    fn see_time(&mut self, millis: u64) {
+        self.reference.see_time(millis);
     }
+}
 
+impl Trial {
     /// Makes one call on the cache, and checks all that can be checked.
     fn step(&mut self, op: &Op) -> Answer {
         let _context = Context(&self.setup, op);

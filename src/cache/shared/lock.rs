@@ -61,6 +61,11 @@ impl Readers {
         Ok(Self(all))
     }
 
+    #[cfg(any(test, fuzzing))]
+    pub fn bytes(&self) -> usize {
+        self.0.len() * Self::SLOT
+    }
+
     /// Announces a reader of any number of these readers' locks. It must wait for no lock.
     #[inline]
     pub fn announce_for_all(&self) -> Option<Announcement<'_>> {
