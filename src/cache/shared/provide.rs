@@ -49,10 +49,24 @@ impl Shared {
         for measure in self.shared_limits() {
             self.provide_limit(state, measure, measure.of(Usage::one(new.payload())), tries)?;
         }
-        if self.away.get().is_some() && state.segment.room() < state.segment.room_for(new.len()) {
-            self.provide_memory(state, new, tries, cx)?;
+        if self.away.get().is_some() {
+            let (segment, len) = (&state.segment, new.len());
+            if segment.room() < segment.room_for(len) && !self.must_make_do(state, len) {
+                self.provide_memory(state, new, tries, cx)?;
+            }
         }
         Ok(())
+    }
+
+    /// The usual state of a full cache: a segment has its share, and no memory is to be had.
+    #[inline]
+    fn must_make_do(&self, state: &ShardState, len: usize) -> bool {
+        let (class, segment) = (state.id.class, &state.segment);
+        let target = self.target(Resource::Memory, class);
+        segment.memory() + step(target) > target
+            && len <= segment.store().ring(Queue::Main).capacity() / 2
+            && !self.ledger.memory().has(self.planner.page())
+            && !self.has_plenty_for(class)
     }
 
     #[inline]
@@ -111,6 +125,7 @@ impl Shared {
                 .any(|other| other != class && ledger.has_expired(other))
     }
 
+    #[inline(never)]
     fn provide_memory(
         &self,
         state: &mut ShardState,
@@ -119,16 +134,7 @@ impl Shared {
         cx: &mut Context,
     ) -> Result<(), Lack> {
         let (class, resource, memory) = (state.id.class, Resource::Memory, self.ledger.memory());
-        let (target, main) = (
-            self.target(resource, class),
-            state.segment.store().ring(Queue::Main),
-        );
-        let is_content =
-            state.segment.memory() + step(target) > target && new.len() <= main.capacity() / 2;
-        if is_content && !memory.has(1) && !self.has_plenty_for(class) {
-            return Ok(());
-        }
-        let shape = state.segment.shape();
+        let (target, shape) = (self.target(resource, class), state.segment.shape());
         if shape.len == shape.reserved {
             return Ok(());
         }
