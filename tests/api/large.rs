@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use ringbin::RemovalCause::{Evicted, Expired, Removed, Replaced};
-use ringbin::{Cache, InsertError, Policy, Update};
+use ringbin::{Builder, Cache, InsertError, Policy, Update};
 
 use crate::common::*;
 use crate::space::fullness;
@@ -45,6 +45,28 @@ fn an_eighth_of_the_capacity_fits_whatever_the_cache_holds() {
                 assert!(cache.peek(key(0)).unwrap() == value);
             }
         }
+    }
+}
+
+#[test]
+#[cfg(target_pointer_width = "64")]
+fn the_largest_entry_stops_growing_at_1_000_mib() {
+    for (capacity, max) in [(7_992, 999), (8_000, 1_000), (8_008, 1_000)] {
+        match Cache::new(capacity * MIB) {
+            Ok(cache) => assert_eq!(cache.max_entry_size(), max * MIB),
+            // A machine with less memory than this may refuse even to reserve it.
+            Err(error) => assert!(error.to_string().contains("would not map"), "{error}"),
+        }
+    }
+}
+
+#[test]
+fn one_segment_keeps_one_order_over_entries_of_every_size() {
+    for policy in [Policy::Fifo, Policy::Lru, Policy::Lfu] {
+        let cache = builder(policy, 16 * MIB).segments(1).build().unwrap();
+        (0..30).for_each(|number| insert_all(&cache, [number], LENS[number % 3]));
+        let victims = std::iter::from_fn(|| cache.evict_one());
+        assert!(victims.map(|entry| number(&entry.key)).eq(0..30));
     }
 }
 
@@ -135,6 +157,27 @@ fn nothing_is_evicted_before_70_percent_whatever_the_sizes() {
                         cache.stats().evictions == evictions || full >= 0.7,
                         "law {number}: {full}"
                     );
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn nothing_is_evicted_before_70_percent_when_the_size_changes_on_the_way() {
+    const CAPACITY: usize = 16 * MIB;
+    let lens = [200, 3_000, 200_000];
+    for policy in [Policy::default(), Policy::Lru] {
+        for (old, new) in lens.into_iter().flat_map(|old| lens.map(|new| (old, new))) {
+            for turn in [0.1, 0.55] {
+                let (cache, mut count) = (builder(policy, CAPACITY).build().unwrap(), 0);
+                while fullness(&cache) < 0.7 {
+                    let evictions = cache.stats().evictions;
+                    assert_eq!(evictions, 0, "{old} until {turn}, then {new}");
+                    let len = if fullness(&cache) < turn { old } else { new };
+                    let batch = (CAPACITY / 200).div_ceil(len);
+                    insert_all(&cache, count..count + batch, len);
+                    count += batch;
                 }
             }
         }
@@ -326,6 +369,25 @@ fn a_limit_on_entries_is_nearly_reached_before_any_is_evicted_and_never_passed()
             }
         });
         assert!((LIMIT * 99 / 100..=LIMIT).contains(&cache.iter().count()));
+    }
+}
+
+#[test]
+fn the_part_of_a_limit_that_removals_free_is_there_for_every_segment() {
+    const LIMIT: usize = 20_000;
+    let limits: [fn(Builder) -> Builder; 2] =
+        [|it| it.max_entries(LIMIT), |it| it.max_payload(LIMIT * 58)];
+    for limit in limits {
+        for builder in builders(16 * MIB) {
+            let cache = limit(builder).build().unwrap();
+            assert!(cache.segments() > 1);
+            for first in [0, LIMIT, 2 * LIMIT] {
+                let numbers = first..first + LIMIT * 99 / 100;
+                insert_all(&cache, numbers.clone(), 50);
+                assert_eq!(cache.stats().evictions, 0);
+                numbers.for_each(|number| assert!(cache.remove(key(number))));
+            }
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use ringbin::RemovalCause::Expired;
-use ringbin::{Builder, Cache, Policy};
+use ringbin::{Builder, Cache, Loaded, Policy, Update};
 
 use crate::common::*;
 
@@ -103,6 +103,56 @@ fn writes_to_other_keys_report_every_expired_entry_once() {
                 expired.len()
             );
         }
+    }
+}
+
+#[test]
+fn updates_removals_and_loads_of_one_key_reclaim_in_every_segment() {
+    let writes: [fn(&Cache); 3] = [
+        |it| it.update("key", |_| Update::Set("value".into())).unwrap(),
+        |it| _ = it.remove("key"),
+        // Each has expired by the next call, which therefore loads again.
+        |it| _ = it.get_or_insert_with("key", || Loaded::with_ttl("value", Duration::ZERO)),
+    ];
+    for (kind, write) in writes.into_iter().enumerate() {
+        let clock = Clock::default();
+        let builder = builder(Policy::default(), 16 * MIB).clock(clock.source());
+        let cache = builder.build().unwrap();
+        insert_timed(&cache, 0..500, 100, SECOND);
+        clock.set(SECOND);
+        (0..3_000).for_each(|_| write(&cache));
+        assert!(cache.len() <= 1, "write {kind} left {}", cache.len());
+    }
+}
+
+#[test]
+fn the_expired_go_first_though_the_earliest_deadlines_have_been_put_off() {
+    const COUNT: usize = 4_000;
+    for builder in builders(4 * MIB) {
+        let (cache, clock) = timed(builder.segments(1).max_payload(COUNT * 108));
+        insert_timed(&cache, 0..COUNT, 100, SECOND);
+        for number in (0..COUNT).filter(|number| number % 8 != 7) {
+            assert!(cache.set_ttl(key(number), Some(DAY)));
+        }
+        clock.set(2 * SECOND);
+        // An eighth has expired, and this takes the room of a twentieth.
+        insert_all(&cache, [COUNT], COUNT * 108 / 20);
+        assert_eq!(cache.stats().evictions, 0);
+    }
+}
+
+#[test]
+fn records_that_grow_by_a_deadline_take_the_room_of_the_expired() {
+    for builder in builders(256 * KIB) {
+        let (cache, clock) = timed(builder);
+        insert_all(&cache, 0..2_000, 10);
+        for number in (2_000..).take_while(|_| cache.stats().evictions == 0) {
+            insert_timed(&cache, number..number + 1, 10, SECOND);
+        }
+        clock.set(2 * SECOND);
+        let evictions = cache.stats().evictions;
+        (0..2_000).for_each(|number| _ = cache.set_ttl(key(number), Some(DAY)));
+        assert_eq!(cache.stats().evictions, evictions);
     }
 }
 

@@ -243,6 +243,20 @@ fn a_cache_that_is_nearly_empty_or_cleared_is_hardly_resident() {
 }
 
 #[test]
+fn a_cleared_cache_asks_for_no_huge_pages() {
+    alone("a_cleared_cache_asks_for_no_huge_pages", || {
+        let cache = builder(Policy::default(), 32 * MIB).build().unwrap();
+        insert_all(&cache, 0..30_000, 1_000);
+        cache.clear();
+        insert_all(&cache, 0..1_000, 10);
+        // The kernel's slow sweep would make whole huge pages of these few entries.
+        let maps = fs::read_to_string("/proc/self/smaps").unwrap();
+        let mut flags = maps.lines().filter(|line| line.starts_with("VmFlags:"));
+        assert_eq!(flags.find(|line| line.contains(" hg")), None);
+    });
+}
+
+#[test]
 fn the_peak_stays_within_the_capacity_as_sizes_swing_from_bytes_to_megabytes() {
     const CAPACITY: usize = 96 * MIB;
     alone(

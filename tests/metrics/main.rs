@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use metrics::atomics::AtomicU64;
 use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, Recorder, SharedString, Unit};
@@ -131,4 +132,37 @@ fn every_figure_is_reported_under_its_caches_name_and_follows_the_cache() {
         described["ringbin_capacity_bytes"],
         ("gauge", Some(Unit::Bytes))
     );
+}
+
+#[test]
+fn the_rarer_counts_are_each_reported_under_their_own_name() {
+    let (second, seconds) = (Duration::from_secs(1), Arc::new(AtomicU64::new(0)));
+    let now = Arc::clone(&seconds);
+    let builder = Cache::builder(1 << 20).hash_seed(1).refresh_ahead(second);
+    let builder = builder.clock(move || Duration::from_secs(now.load(SeqCst)));
+    let cache = builder.build().unwrap();
+    for n in 0..7 {
+        cache.insert_with_ttl([n], "old", 2 * second).unwrap();
+    }
+    seconds.store(1, SeqCst);
+    (0..2).for_each(|n| _ = cache.get_or_insert_with([n], || "new"));
+    cache.insert([0], "newer").unwrap();
+    seconds.store(2, SeqCst);
+    cache.purge_expired();
+    assert!(cache.insert("large", vec![0; 1 << 20]).is_err());
+    #[cfg(feature = "serde")]
+    {
+        cache.typed::<u8, bool>("flags").insert(&0, &true).unwrap();
+        let changed = cache.typed::<u8, String>("flags");
+        (0..4).for_each(|_| assert_eq!(changed.get(&0), None));
+    }
+
+    let registry = Registry::default();
+    metrics::with_local_recorder(&registry, || cache.report_metrics("rare"));
+    let figures = registry.figures("rare");
+    assert_eq!(figures, expected(&cache));
+    // No two are equal, so none can pass for another.
+    let counts = ["rejections", "refreshes", "replacements", "expirations"];
+    let counts = counts.map(|name| figures[&format!("ringbin_{name}_total")]);
+    assert_eq!(counts, [1, 2, 3, 5]);
 }

@@ -161,6 +161,23 @@ fn a_batch_asks_again_once_for_all_the_keys_whose_other_load_failed_or_was_dropp
 }
 
 #[test]
+fn a_batch_asks_for_a_key_whose_other_load_shared_its_failure() {
+    for cache in caches() {
+        let (fail, failure) = oneshot::channel();
+        let load = async { Answer::Err(failure.await.unwrap()) };
+        let mut leader = Call::begin(&cache, async |it| {
+            it.get_or_load_shared_async("a", load).await
+        });
+        let mut batch = held(&cache, &["a", "b"]);
+        batch.end.send(Ok(())).unwrap();
+        fail.send("down").unwrap();
+        assert_eq!(leader.poll(), Poll::Ready(Err("down".into())));
+        assert_eq!(batch.call.poll(), Poll::Ready(values(&["A", "B"])));
+        assert_eq!(*batch.requests.lock().unwrap(), [["b"], ["a"]]);
+    }
+}
+
+#[test]
 fn a_batch_that_is_busy_with_its_own_request_does_not_hold_up_a_takeover() {
     for cache in caches() {
         let leader = Call::pending(&cache, pending());

@@ -237,6 +237,20 @@ fn idle_deadlines_and_entries_that_never_expire_cause_no_refresh() {
 }
 
 #[test]
+fn an_idle_time_shorter_than_the_window_causes_no_refresh() {
+    const IDLE: u64 = WINDOW / 2;
+    for (cache, set_time) in builders().map(|builder| timed(builder.time_to_idle(ms(IDLE)))) {
+        cache.insert("lasting", "old").unwrap();
+        for now in (0..DUE).step_by(IDLE as usize - 1) {
+            set_time(now);
+            for key in [KEY, "lasting"] {
+                assert_eq!(cache.get_or_load(key, unused), found("old"));
+            }
+        }
+    }
+}
+
+#[test]
 fn an_entry_that_lives_no_longer_than_the_window_is_not_refreshed() {
     for (cache, set_time) in builders().map(timed) {
         set_time(LIFE - 100);

@@ -199,6 +199,31 @@ fn a_batch_asks_each_node_for_its_own_keys_and_follows_a_move() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn a_batch_makes_one_round_trip_to_each_node_that_has_a_missing_key() {
+    let cluster = Cluster::start("");
+    let near = connect_cluster(&cluster, patient(local())).unwrap();
+    for key in SPREAD {
+        block(near.insert(key, key)).unwrap();
+        warm(&near, key, key);
+    }
+    let missing = (0..200).map(|n| format!("{{{}}}{n}", SPREAD[n % 2]));
+    let keys: Vec<_> = missing.chain(SPREAD.map(String::from)).collect();
+    let counts = |node: &Server| {
+        let reads = node.info("total_reads_processed:").unwrap();
+        (node.gets(), reads.parse::<u64>().unwrap())
+    };
+    let before: Vec<_> = cluster.nodes.iter().map(counts).collect();
+    block(near.get_many(&keys)).unwrap();
+    for ((node, before), asked) in cluster.nodes.iter().zip(before).zip([100, 100, 0]) {
+        let (gets, reads) = counts(node);
+        assert_eq!(gets - before.0, asked);
+        // Each round trip takes the server a read from its socket, and asking for counts a few.
+        assert!(reads - before.1 < 15, "{} reads", reads - before.1);
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn a_batch_that_waits_for_a_silent_node_holds_up_no_other_nodes_key() {
     let cluster = Cluster::start("");
     let near = connect_cluster(&cluster, patient(local())).unwrap();

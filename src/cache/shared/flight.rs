@@ -242,3 +242,24 @@ impl Drop for Wakers {
         let _ = self.wake();
     }
 }
+
+#[cfg(all(test, not(shuttle)))]
+mod tests {
+    use super::*;
+
+    // No public call shows when a thread has begun to wait, so the steps are taken by hand.
+    #[test]
+    fn a_blocked_thread_that_came_last_takes_over_though_earlier_waiters_wake_first() {
+        for mode in [Mode::Blocking, Mode::Async] {
+            let flight = Flight::new(b"key");
+            let [early, last] = [mode, Mode::Blocking].map(|mode| (flight.join().unwrap(), mode));
+            let step = |(ticket, mode)| flight.step(ticket, Some((mode, Waker::noop())));
+            assert!(matches!(
+                [early, last].map(step),
+                [Step::Sleep, Step::Sleep]
+            ));
+            flight.vacate(Vacancy::Abandoned);
+            assert!(matches!([early, last].map(step), [Step::Sleep, Step::Lead]));
+        }
+    }
+}
