@@ -118,6 +118,9 @@ impl Segment {
             Some(Err(_)) => layout = shape.layout(present.buckets),
         }
 
+        if self.policy.has_queues() && shape.len < self.len as usize {
+            self.expire_to_fit(layout, cx);
+        }
         self.evict_to_fit(layout, CHANCES, cx);
         // Main first, since making room in probation moves entries there.
         for queue in [Queue::Main, Queue::Probation] {
@@ -138,6 +141,14 @@ impl Segment {
             boundary.huge_at = usize::MAX;
         }
         (self.len, self.boundary) = (shape.len as u32, boundary);
+    }
+
+    /// Reclaims expired entries, if there are any, until the rings can be shortened to `layout`
+    /// with no entry judged. Once a ring is cut, only those at its tail can go.
+    fn expire_to_fit(&mut self, layout: Layout, cx: &mut Context) {
+        // Main then has a surplus even if all of probation moves there.
+        let roomy = layout.span(Queue::Main).len() / 16 * 13;
+        while self.store.live() > roomy && self.expire_instead(cx) {}
     }
 
     /// Cuts a ring down to `len`, which holds its live records, and moves those that lay beyond.

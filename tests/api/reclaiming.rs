@@ -157,6 +157,28 @@ fn records_that_grow_by_a_deadline_take_the_room_of_the_expired() {
 }
 
 #[test]
+fn a_segment_that_lends_its_memory_gives_up_the_expired_first() {
+    for count in [None, Some(2)] {
+        for builder in builders(16 * MIB) {
+            let (cache, clock) = timed(count.into_iter().fold(builder, Builder::segments));
+            for first in (0..)
+                .step_by(200)
+                .take_while(|_| cache.stats().evictions == 0)
+            {
+                insert_all(&cache, first..first + 100, 100);
+                insert_timed(&cache, first + 100..first + 200, 100, SECOND);
+            }
+            clock.set(2 * SECOND);
+            let before = cache.stats().evictions;
+            // Half of each segment has expired, and these need a small part of that.
+            insert_all(&cache, 1 << 30..(1 << 30) + 5, 20_000);
+            let evicted = cache.stats().evictions - before;
+            assert_eq!(evicted, 0, "with {} segments", cache.segments());
+        }
+    }
+}
+
+#[test]
 fn idle_entries_go_before_those_in_use() {
     for builder in builders(256 * KIB) {
         let (cache, clock) = timed(builder.time_to_idle(10 * SECOND).max_entries(600));
