@@ -49,13 +49,15 @@ impl Shared {
         for measure in self.shared_limits() {
             self.provide_limit(state, measure, measure.of(Usage::one(new.payload())), tries)?;
         }
-        if self.away.get().is_some() {
-            let (segment, len) = (&state.segment, new.len());
-            if segment.room() < segment.room_for(len) && !self.must_make_do(state, len) {
-                self.provide_memory(state, new, tries, cx)?;
-            }
+        let len = new.len();
+        if self.away.get().is_none() || state.segment.room() >= state.segment.room_for(len) {
+            Ok(())
+        } else if tries.optional == 0 && self.must_make_do(state, len) {
+            state.patience = state.patience.saturating_sub(1);
+            Ok(())
+        } else {
+            self.provide_memory(state, new, tries, cx)
         }
-        Ok(())
     }
 
     /// The usual state of a full cache: a segment has its share, and no memory is to be had.
