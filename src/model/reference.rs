@@ -437,7 +437,13 @@ impl Reference {
             Licence::Shrink => (None, false),
             Licence::Asked => (None, true),
         };
-        let flooded = self.setup.mask.is_some() && usage.entries > NEIGHBOURHOOD;
+        // An entry that was reclaimed by its own write may have been in any class.
+        let unseen = spared.is_some_and(|key| {
+            let is_placed = self.places.iter().any(|(held, _)| held == key);
+            segment.class != Class::Small && !is_placed
+        });
+        let entries = usage.entries + usize::from(unseen);
+        let flooded = self.setup.mask.is_some() && entries > NEIGHBOURHOOD;
         if flooded && !matches!(licence, Licence::Asked) {
             return;
         }
