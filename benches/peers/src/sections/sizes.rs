@@ -83,13 +83,13 @@ pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
         table.row("mean", cells(&means));
         let loss = |peer| (peer > 0).then(|| format!("{:.2}", worst_loss(&cases, peer, measure)));
         table.row("ringbin's worst loss, points", (0..lineup.len()).map(loss));
-        report.add(table);
+        report.add_detail(table);
     }
     let charges: Vec<_> = (lineup.iter().zip(overheads).skip(1))
         .map(|(one, bytes)| format!("{bytes} B in `{one}`"))
         .collect();
     if !charges.is_empty() {
-        report.add(format!(
+        report.add_detail(format!(
             "Beyond its size, an entry is charged {}.",
             charges.join(", ")
         ));
