@@ -2,4 +2,4 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| ringbin::model::cache(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| ringbin::model::trial(bytes));

@@ -20,12 +20,12 @@ use crate::Policy;
 
 /// Panics if the cache that `bytes` describe, put through the calls that they describe, departs
 /// from the reference.
-pub fn cache(bytes: &[u8]) {
+pub fn trial(bytes: &[u8]) {
     let mut choices = Choices::new(bytes);
     trial::run(choices.pick(Policy::ALL), &mut choices);
 }
 
-/// The same run as [`cache`], with only the checks that cost little.
+/// The same run as [`trial()`], with only the checks that cost little.
 pub fn skim(bytes: &[u8]) {
     let mut choices = Choices::new(bytes);
     skim::run(choices.pick(Policy::ALL), &mut choices);
@@ -75,7 +75,7 @@ mod tests {
     #[test]
     fn any_bytes_describe_a_run() {
         for bytes in [&[][..], &[0; 200], &[u8::MAX; 200]] {
-            cache(bytes);
+            trial(bytes);
             skim(bytes);
             ring(bytes);
         }

@@ -61,15 +61,14 @@ impl Subject for Skim {
             }
             (Op::Update(key, update), Answer::Updated(old, result)) => {
                 let kept = self.saw(key, old.as_deref()).map(|life| life.deadline);
-                let deadline = match update {
-                    Update::SetWithTtl(_, ttl) => self.deadline_for(Some(*ttl)),
-                    _ => kept.unwrap_or(self.deadline_for(None)),
-                };
                 match update {
                     Update::Keep => {}
                     Update::Remove => *self.slot(key) = None,
-                    Update::Set(value) | Update::SetWithTtl(value, _) => {
-                        self.wrote(key, value, deadline, result);
+                    Update::Set(value) => {
+                        self.wrote(key, value, kept.unwrap_or(self.deadline_for(None)), result);
+                    }
+                    Update::SetWithTtl(value, ttl) => {
+                        self.wrote(key, value, self.deadline_for(Some(*ttl)), result);
                     }
                 }
             }
@@ -96,8 +95,9 @@ impl Subject for Skim {
                 for entry in entries {
                     let life = self.saw(&entry.key, Some(&entry.value)).copied();
                     assert_eq!(Some(entry.ttl), life.map(|life| life.ttl(self.now)));
-                    self.slot(&entry.key)
-                        .take_if(|_| matches!(op, Op::EvictOne));
+                    if let Op::EvictOne = op {
+                        *self.slot(&entry.key) = None;
+                    }
                 }
             }
             (Op::Retain(modulus), _) => {
@@ -117,11 +117,12 @@ impl Subject for Skim {
 
     fn insert_many(&mut self, entries: &[(Bytes, Bytes)]) {
         let (max, deadline) = (self.cache.max_entry_size(), self.deadline_for(None));
-        let fit = (entries.iter()).take_while(|(key, value)| key.len() + value.len() <= max);
-        let stored = fit.map(|(key, value)| self.store(key, value, deadline));
-        let all_fit = stored.count() == entries.len();
+        let fits = |(key, value): &&(Bytes, Bytes)| key.len() + value.len() <= max;
+        for (key, value) in entries.iter().take_while(fits) {
+            self.store(key, value, deadline);
+        }
         let result = (self.cache).insert_many(entries.iter().map(|(key, value)| (key, value)));
-        assert_eq!(result.is_ok(), all_fit);
+        assert_eq!(result.is_ok(), entries.iter().all(|entry| fits(&entry)));
     }
 
     fn get_many(&mut self, keys: &[Bytes]) {

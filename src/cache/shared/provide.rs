@@ -49,8 +49,11 @@ impl Shared {
         for measure in self.shared_limits() {
             self.provide_limit(state, measure, measure.of(Usage::one(new.payload())), tries)?;
         }
+        if self.away.get().is_none() {
+            return Ok(());
+        }
         let len = new.len();
-        if self.away.get().is_none() || state.segment.room() >= state.segment.room_for(len) {
+        if state.segment.room() >= state.segment.room_for(len) {
             Ok(())
         } else if tries.optional == 0 && self.must_make_do(state, len) {
             state.patience = state.patience.saturating_sub(1);
