@@ -33,6 +33,8 @@
 
 mod cache;
 mod error;
+mod flight;
+mod memory;
 #[cfg(feature = "metrics")]
 mod metrics;
 #[cfg(any(test, fuzzing))]
@@ -40,11 +42,14 @@ pub mod model;
 mod policy;
 #[cfg(feature = "redis")]
 pub mod redis;
+mod room;
 mod segment;
+mod shard;
 mod snapshot;
 mod stats;
 mod store;
 mod sync;
+mod time;
 #[cfg(feature = "serde")]
 mod typed;
 

@@ -6,11 +6,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::handle::Cache;
-use super::shared::{Lifetimes, Listener, Options, Scale, Shared, Sizing, Window};
+use super::shared::{Options, Shared};
 use crate::error::BuildError;
+use crate::flight::Window;
+use crate::memory::Pages;
 use crate::policy::Policy;
+use crate::room::Sizing;
 use crate::segment::RemovalCause;
-use crate::store::{Hasher, Pages};
+use crate::shard::Listener;
+use crate::store::Hasher;
+use crate::time::Lifetimes;
 
 /// The options of a cache that is yet to be built, from [`Cache::builder`].
 ///
@@ -61,15 +66,7 @@ impl Builder {
         Self(Options {
             capacity,
             policy: Policy::default(),
-            sizing: Sizing {
-                segments: None,
-                max_entry_size: None,
-                max_entries: None,
-                max_payload: None,
-                evict_to: 1.0,
-                pages: Pages::Auto,
-                scale: Scale::real(),
-            },
+            sizing: Sizing::default(),
             lifetimes: Lifetimes::default(),
             refresh: None,
             hasher: Hasher::new(RandomState::new().hash_one(capacity)),
@@ -295,15 +292,11 @@ impl Builder {
         self
     }
 
-    /// Shares memory among classes in segments of any size, in pages of a few lines.
+    /// Sends entries above `largest_inline` to the heap, and lends memory in pages of a few lines.
     #[cfg(any(test, fuzzing))]
-    pub(crate) fn miniature(mut self, least_segment: usize, always_small: usize) -> Self {
-        let page = Some(4 * crate::store::LINE);
-        self.0.sizing.scale = Scale {
-            page,
-            least_segment,
-            always_small,
-        };
+    pub(crate) fn miniature(mut self, largest_inline: usize) -> Self {
+        self.0.sizing.page = Some(4 * crate::store::LINE);
+        self.0.sizing.largest_inline = largest_inline;
         self
     }
 

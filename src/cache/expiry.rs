@@ -30,7 +30,11 @@ impl Cache {
         ttl: Duration,
     ) -> Result<(), InsertError> {
         let shared = self.enter();
-        shared.write_value(shared.key_to_write(key.as_ref()), value.as_ref(), Some(ttl))
+        shared.insert(
+            shared.shards.key_to_write(key.as_ref()),
+            value.as_ref(),
+            Some(ttl),
+        )
     }
 
     /// How long `key` has left if it is not used again: `None` if it is absent, and `Some(None)`
@@ -48,8 +52,10 @@ impl Cache {
     /// ```
     pub fn ttl(&self, key: impl AsRef<[u8]>) -> Option<Option<Duration>> {
         let shared = self.enter();
-        let key = shared.key(key.as_ref());
-        shared.peek(key, |record, now| now.until(record.due()))
+        let key = shared.shards.key(key.as_ref());
+        shared
+            .shards
+            .peek(key, &shared.clock, |record, now| now.until(record.due()))
     }
 
     /// Makes `key` expire after `ttl`, or takes its deadline away. Says whether it was present.
@@ -67,21 +73,19 @@ impl Cache {
     /// ```
     pub fn set_ttl(&self, key: impl AsRef<[u8]>, ttl: Option<Duration>) -> bool {
         let shared = self.enter();
-        let key = shared.key(key.as_ref());
-        let reading = shared.reading_for(ttl);
-        shared.write(shared.shard(key), reading, |state, cx| {
-            let found = shared.change(state, key, |segment| {
-                let found = segment
-                    .find(key.hash, key.bytes, cx.now)?
-                    .map(|(place, _)| place);
-                let deadline = cx.now.after_any(ttl);
-                Ok(found.map(|place| segment.set_deadline(key.hash, place, deadline, cx)))
-            })?;
+        let key = shared.shards.key(key.as_ref());
+        let reading = shared.clock.now_for(ttl);
+        shared.widen_to_rewrite(key);
+        shared.write(shared.shards.of(key), reading, |state, cx| {
+            let place = state.segment.find(key, |_| cx.now)?.map(|(place, _)| place);
+            if let Some(place) = place {
+                (state.segment).set_deadline(key.hash, place, cx.now.after_any(ttl), cx);
+            }
             // It wins over a refresh. And to expire a key at once is to remove it, present or not.
-            if found.is_some() || ttl == Some(Duration::ZERO) {
+            if place.is_some() || ttl == Some(Duration::ZERO) {
                 state.flights.cancel(key.bytes);
             }
-            Ok(found.is_some())
+            Ok(place.is_some())
         })
     }
 }

@@ -4,7 +4,6 @@ use std::fmt;
 use std::num::Wrapping;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::shared::Shared;
 use crate::stats::Stats;
@@ -48,7 +47,7 @@ impl Cache {
     }
 
     #[cfg(feature = "serde")]
-    pub(crate) fn tally(&self) -> &super::shared::Tally {
+    pub(crate) fn tally(&self) -> &crate::shard::Tally {
         &self.shared.tally
     }
 
@@ -64,11 +63,13 @@ impl Cache {
     pub fn len(&self) -> usize {
         let shared = self.enter();
         let usages = shared
-            .all_shards()
+            .shards
+            .all()
+            .iter()
             .map(|shard| shard.lock.read().segment.store().usage());
         let entries: usize = usages.map(|usage| usage.entries).sum();
         // A part of the limit may pass from a segment that has been counted to one that has not.
-        entries.min(shared.planner.whole_limits().entries)
+        entries.min(shared.ledger.planner.limits().entries)
     }
 
     /// Whether [`len`](Self::len) is zero.
@@ -78,7 +79,7 @@ impl Cache {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn is_empty(&self) -> bool {
-        let mut shards = self.enter().all_shards();
+        let mut shards = self.enter().shards.all().iter();
         shards.all(|shard| shard.lock.read().segment.is_empty())
     }
 
@@ -89,18 +90,17 @@ impl Cache {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn capacity(&self) -> usize {
-        self.enter().capacity.load(Relaxed)
+        self.enter().ledger.capacity()
     }
 
-    /// The number of segments, each with its own lock and its own eviction order. Large entries
-    /// share a few more, which are not counted.
+    /// The number of segments, each with its own lock and its own eviction order.
     ///
     /// ```
     /// assert_eq!(ringbin::Cache::new(1 << 20)?.segments(), 4);
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn segments(&self) -> usize {
-        self.enter().shards.len()
+        self.enter().shards.all().len()
     }
 
     /// The size of the largest entry. This size always fits, and one byte more never does.
@@ -116,7 +116,7 @@ impl Cache {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn max_entry_size(&self) -> usize {
-        self.enter().max_entry()
+        self.enter().ledger.max_entry()
     }
 
     /// The counts so far, summed one segment at a time.
@@ -132,15 +132,15 @@ impl Cache {
         // First, so that each of these is among the hits that it is taken from.
         let undecodable = shared.tally.undecodable.get();
         let mut stats = Stats {
-            hits: shared.readers.reads(true).wrapping_sub(undecodable),
-            misses: shared.readers.reads(false).wrapping_add(undecodable),
+            hits: shared.shards.readers.reads(true).wrapping_sub(undecodable),
+            misses: shared.shards.readers.reads(false).wrapping_add(undecodable),
             rejections: shared.tally.unencodable.get(),
             load_failures: shared.tally.load_failures.get(),
             refreshes: shared.tally.refreshes.get(),
             undecodable,
             ..Stats::default()
         };
-        for shard in shared.all_shards() {
+        for shard in shared.shards.all().iter() {
             let state = shard.lock.read();
             let (counts, store) = (state.segment.counts, state.segment.store());
             let add = |total: &mut u64, Wrapping(count)| *total = total.wrapping_add(count);
@@ -156,12 +156,10 @@ impl Cache {
             add(&mut stats.relocated_bytes, Wrapping(store.relocated()));
             stats.entries += store.usage().entries as u64;
             stats.payload_bytes += store.usage().payload as u64;
-            if state.segment.memory() > 0 {
-                stats.index_bytes += store.index().bytes() as u64;
-            }
+            stats.index_bytes += store.index().bytes() as u64;
         }
         // As in `len`.
-        let limits = shared.planner.whole_limits();
+        let limits = shared.ledger.planner.limits();
         stats.entries = stats.entries.min(limits.entries as u64);
         stats.payload_bytes = stats.payload_bytes.min(limits.payload as u64);
         stats
@@ -172,8 +170,8 @@ impl Cache {
 impl fmt::Debug for Cache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Cache")
-            .field("capacity", &self.shared.capacity)
-            .field("segments", &self.shared.shards.len())
+            .field("capacity", &self.shared.ledger.capacity())
+            .field("segments", &self.shared.shards.all().len())
             .field("policy", &self.shared.policy)
             .finish_non_exhaustive()
     }

@@ -9,9 +9,10 @@ use bytes::Bytes;
 
 use super::copy::SegmentCopy;
 use super::handle::Cache;
-use crate::store::{Record, Time};
+use crate::store::Record;
+use crate::time::Time;
 
-/// A copy of an entry.
+/// An entry as it was when it was read.
 ///
 /// ```
 /// # let cache = ringbin::Cache::new(1 << 20)?;
@@ -35,7 +36,7 @@ impl Entry {
     pub(super) fn new(record: Record, now: Time) -> Self {
         Self {
             key: Bytes::copy_from_slice(record.key),
-            value: Bytes::copy_from_slice(record.value),
+            value: record.to_bytes(),
             ttl: now.until(record.due()),
         }
     }
@@ -63,8 +64,7 @@ impl Cache {
     /// It copies one segment at a time, and holds no lock between entries, so the loop may use the
     /// cache. An entry that is present and unchanged throughout appears exactly once; one that
     /// changes appears at most once, perhaps as it was before. Under `Fifo`, `Lru` and `Lfu`,
-    /// each segment comes in eviction order, the next victim first. Large entries, which have
-    /// segments of their own, are mixed in.
+    /// each segment comes in eviction order, the next victim first.
     ///
     /// ```
     /// use ringbin::{Cache, Policy};
@@ -102,7 +102,10 @@ impl Iterator for Iter {
             }
             // Only its idle time has run out, and hits since the copy may have restarted that.
             if now < record.expiry().deadline
-                && let Some(entry) = shared.peek(shared.key(record.key), Entry::new)
+                && let Some(entry) =
+                    shared
+                        .shards
+                        .peek(shared.shards.key(record.key), &shared.clock, Entry::new)
             {
                 return Some(entry);
             }
@@ -139,7 +142,7 @@ mod tests {
         let cache = Cache::builder(1 << 20).segments(1).build().unwrap();
         cache.insert_many((0..100).map(|n| ([n], ""))).unwrap();
         let mut visits = 0;
-        (cache.shared.shards[0].lock.read().segment).coldest_first(|record| {
+        (cache.shared.shards.all()[0].lock.read().segment).coldest_first(|record| {
             visits += 1;
             cache.get(record.key);
         });

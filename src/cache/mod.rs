@@ -8,6 +8,7 @@ mod expiry;
 mod handle;
 mod iter;
 mod load;
+mod patrol;
 #[cfg(any(test, fuzzing))]
 mod probe;
 mod read;
@@ -17,6 +18,7 @@ mod schedules;
 mod shared;
 mod sweep;
 mod write;
+mod writer;
 
 pub use self::builder::Builder;
 pub use self::copy::{RANKS, SegmentCopy};
@@ -27,10 +29,5 @@ pub use self::load::{Answer, Found, Value, block};
 #[cfg(feature = "redis")]
 pub use self::load::{Failure, Own};
 pub use self::load::{Loaded, Loader, ReadThrough};
-#[cfg(feature = "redis")]
-pub use self::shared::AnyError;
-#[cfg(feature = "serde")]
-pub use self::shared::Mode;
-#[cfg(any(test, fuzzing))]
-pub use self::shared::{Class, SegmentId};
+pub use self::restore::RestoreOutcome;
 pub use self::write::Update;

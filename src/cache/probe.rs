@@ -1,48 +1,46 @@
 //! Looks inside a cache, for tests and fuzzing.
 
 use super::handle::Cache;
-use super::shared::SegmentId;
 use crate::store::{Layout, Record};
 
 impl Cache {
-    /// Each segment's layout, the homes first.
+    /// Each segment's layout.
     pub(crate) fn layouts(&self) -> Vec<Layout> {
-        let shards = self.enter().all_shards();
-        shards
-            .map(|shard| shard.lock.read().segment.store().layout())
-            .collect()
+        let shards = self.enter().shards.all().iter();
+        (shards.map(|shard| shard.lock.read().segment.store().layout())).collect()
     }
 
     /// The memory of the readers' slots, which no resize changes.
-    pub(crate) fn reader_bytes(&self) -> usize {
-        self.enter().readers.bytes()
+    pub(crate) fn fixed_bytes(&self) -> usize {
+        self.enter().shards.readers.bytes()
+    }
+
+    /// Whether an entry of `size` would go to the heap.
+    pub(crate) fn is_large(&self, size: usize) -> bool {
+        self.enter().ledger.is_large(size)
     }
 
     /// Starts the counts of an empty cache's segments at `count`.
     #[cfg(test)]
     pub(crate) fn start_counts_at(&self, count: u64) {
-        for shard in &self.enter().shards {
+        for shard in self.enter().shards.all() {
             shard.reads.start_at(count);
             shard.lock.write().segment.start_counts_at(count);
         }
     }
 
-    /// Visits every record, expired or not, with its segment, the next victim first.
-    pub(crate) fn for_each_record(&self, mut visit: impl FnMut(SegmentId, Record)) {
-        for shard in self.enter().all_shards() {
-            let state = shard.lock.read();
-            state
-                .segment
-                .coldest_first(|record| visit(state.id, record));
+    /// Visits every record, expired or not, with its segment's number, the next victim first.
+    pub(crate) fn for_each_record(&self, mut visit: impl FnMut(usize, Record)) {
+        for (number, shard) in self.enter().shards.all().iter().enumerate() {
+            (shard.lock.read().segment).coldest_first(|record| visit(number, record));
         }
     }
 
-    /// Panics unless every segment's structure is sound, and the ledger agrees with them.
-    pub(crate) fn check(&self) {
+    /// Panics unless every segment's structure is sound, and the budgets agree with them. The values
+    /// that callers hold keep at most `held` bytes resident.
+    pub(crate) fn check(&self, held: usize) {
         let shared = self.enter();
-        shared
-            .all_shards()
-            .for_each(|shard| shard.lock.read().segment.check());
-        shared.check_ledger();
+        (shared.shards.all().iter()).for_each(|shard| shard.lock.read().segment.check());
+        shared.ledger.check(&shared.shards, held);
     }
 }

@@ -3,12 +3,17 @@
 use bytes::{BufMut, Bytes};
 
 use super::handle::Cache;
-use super::shared::{BATCH, Key};
+use crate::shard::BATCH;
+use crate::store::Key;
 
 impl Cache {
-    /// A copy of the value of `key`.
+    /// The value of `key`.
     ///
-    /// This allocates the copy. [`get_into`](Self::get_into) and [`view`](Self::view) do not.
+    /// A small value is copied. One of 4,000 bytes or more is shared: the result is the stored bytes
+    /// themselves, which hold no lock, never change, and outlive their entry and the cache. Making
+    /// them mutable copies them. Once their entry has left, they no longer count towards the capacity.
+    ///
+    /// Either way this allocates. [`get_into`](Self::get_into) and [`view`](Self::view) do not.
     ///
     /// ```
     /// # let cache = ringbin::Cache::new(1 << 20)?;
@@ -19,8 +24,10 @@ impl Cache {
     /// ```
     pub fn get(&self, key: impl AsRef<[u8]>) -> Option<Bytes> {
         let shared = self.enter();
-        let key = shared.key(key.as_ref());
-        shared.read(key, |hit| hit.map(|it| Bytes::copy_from_slice(it.value)))
+        let key = shared.shards.key(key.as_ref());
+        shared
+            .shards
+            .read(key, &shared.clock, |hit| hit.map(|it| it.to_bytes()))
     }
 
     /// Appends the value of `key` to `out`, and gives its length.
@@ -62,8 +69,10 @@ impl Cache {
     /// ```
     pub fn view<R>(&self, key: impl AsRef<[u8]>, f: impl FnOnce(&[u8]) -> R) -> Option<R> {
         let shared = self.enter();
-        let key = shared.key(key.as_ref());
-        shared.read(key, |hit| hit.map(|it| shared.id().locked(|| f(it.value))))
+        let key = shared.shards.key(key.as_ref());
+        shared.shards.read(key, &shared.clock, |hit| {
+            hit.map(|it| shared.id().locked(|| f(it.value)))
+        })
     }
 
     /// Reads many keys, several times faster than one by one, since their memory loads overlap.
@@ -84,10 +93,14 @@ impl Cache {
         let shared = self.enter();
         let mut hashed = [Key::default(); BATCH];
         for (first, keys) in (0..).step_by(BATCH).zip(keys.chunks(BATCH)) {
-            shared.read_batch(shared.keys(keys, &mut hashed), |at, record| {
-                let value = record.map(|record| record.value);
-                shared.id().locked(|| f(first + at, value));
-            });
+            shared.shards.read_batch(
+                shared.shards.keys(keys, &mut hashed),
+                &shared.clock,
+                |at, record| {
+                    let value = record.map(|record| record.value);
+                    shared.id().locked(|| f(first + at, value));
+                },
+            );
         }
     }
 
@@ -102,8 +115,10 @@ impl Cache {
     /// ```
     pub fn peek(&self, key: impl AsRef<[u8]>) -> Option<Bytes> {
         let shared = self.enter();
-        let key = shared.key(key.as_ref());
-        shared.peek(key, |record, _| Bytes::copy_from_slice(record.value))
+        let key = shared.shards.key(key.as_ref());
+        shared
+            .shards
+            .peek(key, &shared.clock, |record, _| record.to_bytes())
     }
 
     /// Whether `key` is present. Leaves the eviction order, idle time and statistics alone.
@@ -116,6 +131,9 @@ impl Cache {
     /// ```
     pub fn contains_key(&self, key: impl AsRef<[u8]>) -> bool {
         let shared = self.enter();
-        shared.peek(shared.key(key.as_ref()), |_, _| ()).is_some()
+        shared
+            .shards
+            .peek(shared.shards.key(key.as_ref()), &shared.clock, |_, _| ())
+            .is_some()
     }
 }

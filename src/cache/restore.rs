@@ -1,9 +1,22 @@
 //! What snapshots need of a cache, beside [`Cache::copy_segment`].
 
 use super::handle::Cache;
-use super::shared::{Clock, Key};
-use crate::segment::RestoreOutcome;
-use crate::store::{Expiry, NewRecord, Time};
+use super::writer::Intent;
+use crate::store::{Key, Life};
+use crate::time::{Clock, Expiry, Time};
+
+/// What became of an entry from a snapshot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RestoreOutcome {
+    Stored,
+    Expired,
+    TooLarge,
+    /// The cache has its key already.
+    Present,
+}
+
+/// A key, its value and its expiry.
+pub type Saved<'a> = (&'a [u8], &'a [u8], Expiry);
 
 /// Entries whose buckets are loading at once.
 const BATCH: usize = 16;
@@ -13,37 +26,37 @@ impl Cache {
         &self.enter().clock
     }
 
-    /// Stores each record whose key is absent, as hotter than those before it, and reports its
+    /// Stores each entry whose key is absent, as hotter than those before it, and reports its
     /// outcome.
     pub(crate) fn restore_many<'a>(
         &self,
-        mut records: impl Iterator<Item = NewRecord<'a>>,
+        mut entries: impl Iterator<Item = Saved<'a>>,
         mut report: impl FnMut(RestoreOutcome),
     ) {
         let shared = self.enter();
-        let reading = shared.time_if_needed().max(shared.clock.now_if_started());
-        let mut batch: Vec<(Key, NewRecord)> = Vec::with_capacity(BATCH);
+        let reading = shared.clock.now_for_one_try();
+        let mut batch: Vec<(Key, &[u8], Expiry)> = Vec::with_capacity(BATCH);
         loop {
-            let next = records.by_ref().take(BATCH);
-            batch.extend(next.map(|new| (shared.key_to_write(new.key), new)));
+            let next = entries.by_ref().take(BATCH);
+            batch.extend(next.map(|it| (shared.shards.key_to_write(it.0), it.1, it.2)));
             if batch.is_empty() {
                 return;
             }
-            for (key, new) in batch.drain(..) {
-                let outcome = shared.write(shared.shard(key), reading, |state, cx| {
-                    let idle = cx.now.after_any(shared.lifetimes.to_idle);
-                    let expiry = adopt(new.expiry, idle);
-                    // A hit will put the idle time off by all of this cache's.
-                    let is_far = Expiry { idle, ..expiry }.is_far(cx.now);
-                    let new = NewRecord {
-                        expiry,
-                        is_far,
-                        is_brief: false,
-                        ..new
-                    };
-                    Ok(shared.restore(state, key, &new, cx))
+            for (key, value, saved) in batch.drain(..) {
+                let life_at =
+                    |now: Time| adopt(saved, now.after_any(shared.lifetimes.to_idle), now);
+                let now = shared.clock.refresh(reading);
+                if life_at(now).expiry.due() <= now {
+                    report(RestoreOutcome::Expired);
+                    continue;
+                }
+                let intent = |_: &mut _, now| Intent::Restore(life_at(now));
+                let stored = shared.notifying(|it| shared.store(key, value, reading, it, intent));
+                report(match stored {
+                    Ok(true) => RestoreOutcome::Stored,
+                    Ok(false) => RestoreOutcome::Present,
+                    Err(_) => RestoreOutcome::TooLarge,
                 });
-                report(outcome);
             }
         }
     }
@@ -51,8 +64,8 @@ impl Cache {
 
 /// Fits a saved expiry to a cache in which a new entry would go idle at `idle`. It never lengthens.
 #[inline]
-fn adopt(saved: Expiry, idle: Time) -> Expiry {
-    match idle {
+fn adopt(saved: Expiry, idle: Time, now: Time) -> Life {
+    let expiry = match idle {
         // No hit will put the idle deadline off, so it is a deadline like any other.
         Time::NEVER => Expiry {
             deadline: saved.due(),
@@ -62,7 +75,10 @@ fn adopt(saved: Expiry, idle: Time) -> Expiry {
             idle: saved.idle.min(idle),
             ..saved
         },
-    }
+    };
+    // A hit will put the idle time off by all of this cache's.
+    let life = Life::new(Expiry { idle, ..expiry }, now);
+    Life { expiry, ..life }
 }
 
 #[cfg(test)]
@@ -78,16 +94,11 @@ mod tests {
             let cache = builder.build().unwrap();
             for longest in [4, 3_000, 100].repeat(10) {
                 let keys: Vec<_> = (0..300).map(|_| random.u16(..900).to_le_bytes()).collect();
-                let records = keys.iter().map(|key| NewRecord {
-                    key,
-                    value: &bytes[..random.usize(..longest)],
-                    expiry: Expiry::NEVER,
-                    is_far: false,
-                    is_brief: false,
-                });
+                let records = (keys.iter())
+                    .map(|key| (&key[..], &bytes[..random.usize(..longest)], Expiry::NEVER));
                 let (before, mut outcomes) = (cache.stats(), Vec::new());
                 cache.restore_many(records, |outcome| outcomes.push(outcome));
-                cache.check();
+                cache.check(0);
 
                 let stored = outcomes.iter().filter(|&&it| it == RestoreOutcome::Stored);
                 let stored = stored.count() as u64;

@@ -3,10 +3,12 @@
 use std::panic::{self, AssertUnwindSafe};
 
 use super::handle::Cache;
-use super::shared::{Class, Notifier, Shard, ShardState, Shared};
+use super::shared::Shared;
 use crate::error::BuildError;
 use crate::segment::Context;
-use crate::store::{Record, Time};
+use crate::shard::{Notifier, ShardState};
+use crate::store::Record;
+use crate::time::Time;
 
 impl Cache {
     /// Removes each entry for which `f(key, value)` is false, and reclaims the expired ones.
@@ -34,12 +36,9 @@ impl Cache {
     fn retain_among(&self, picks: impl Fn(&[u8]) -> bool, mut f: impl FnMut(&[u8], &[u8]) -> bool) {
         let shared = self.enter();
         let mut keeps = |it: Record| !picks(it.key) || f(it.key, it.value);
-        shared.sweep(shared.shards.iter(), |home, cx| {
-            home.flights.cancel_if(&picks);
-            shared.id().locked(|| {
-                home.segment.retain(cx, &mut keeps);
-                shared.retain_away(home, cx, &mut keeps);
-            });
+        shared.sweep(|state, cx| {
+            state.flights.cancel_if(&picks);
+            shared.id().locked(|| state.segment.retain(cx, &mut keeps));
         });
     }
 
@@ -54,17 +53,12 @@ impl Cache {
     /// ```
     pub fn clear(&self) {
         let shared = self.enter();
-        shared.sweep(shared.all_shards(), |state, cx| {
-            if state.id.class == Class::Small {
-                state.flights.cancel_if(|_| true);
-                state.pauses.prune(Time::NEVER);
-                shared.retain_away(state, cx, |_| false);
-                state.segment.clear(cx);
-            } else if state.segment.is_empty() {
-                // Otherwise it has been written since its homes were cleared.
-                state.segment.clear(cx);
-            }
+        shared.sweep(|state, cx| {
+            state.flights.cancel_if(|_| true);
+            state.pauses.prune(Time::NEVER);
+            state.segment.clear(cx);
         });
+        shared.ledger.start_afresh();
     }
 
     /// Reclaims every expired entry, and gives their number.
@@ -84,7 +78,7 @@ impl Cache {
     pub fn purge_expired(&self) -> usize {
         let mut purged = 0;
         let shared = self.enter();
-        shared.sweep(shared.all_shards(), |ShardState { segment, .. }, cx| {
+        shared.sweep(|ShardState { segment, .. }, cx| {
             if segment.store().has_deadlines() {
                 purged += segment.retain(cx, |_| true);
             }
@@ -122,36 +116,19 @@ impl Cache {
         let now = shared.clock.now_if_started();
         let mut notifier = Notifier::fresh(shared.listener.as_ref());
         let removals = notifier.removals();
-        shared.resize(capacity, &mut Context { now, removals })?;
+        shared
+            .ledger
+            .resize(&shared.shards, capacity, &mut Context { now, removals })?;
         notifier.deliver();
         Ok(())
     }
 }
 
 impl Shared {
-    /// Removes the entries of `home`'s keys in the other classes that `keep` refuses. Taken home by
-    /// home, no key can slip past by changing its class.
-    fn retain_away(
-        &self,
-        home: &ShardState,
-        cx: &mut Context,
-        mut keep: impl FnMut(Record) -> bool,
-    ) {
-        let number = home.id.number as usize;
-        for shard in self.serving(number) {
-            let stays = |record: Record| self.home_of(record.key) != number || keep(record);
-            self.with_locked(shard, |state| state.segment.retain(cx, stays));
-        }
-    }
-
-    /// Runs `change` on each of `shards` in turn, with the time, and tells the listener after each.
-    fn sweep<'a>(
-        &self,
-        shards: impl Iterator<Item = &'a Shard>,
-        mut change: impl FnMut(&mut ShardState, &mut Context),
-    ) {
+    /// Runs `change` on each shard in turn, with the time, and tells the listener after each.
+    fn sweep(&self, mut change: impl FnMut(&mut ShardState, &mut Context)) {
         let mut notifier = Notifier::fresh(self.listener.as_ref());
-        for shard in shards {
+        for shard in self.shards.all() {
             let reading = self.clock.now_if_started();
             // What left before a panic has left, and the listener must still hear of it.
             let outcome =

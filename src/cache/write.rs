@@ -8,10 +8,13 @@ use bytes::Bytes;
 
 use super::handle::Cache;
 use super::iter::Entry;
-use super::shared::{Key, Notifier, ShardState, Shared};
+use super::shared::Shared;
+use super::writer::{Intent, Write};
 use crate::error::InsertError;
 use crate::segment::{Context, NeedsClock};
-use crate::store::{NewRecord, Time};
+use crate::shard::Notifier;
+use crate::store::{Key, Life};
+use crate::time::Expiry;
 
 /// Entries that `insert_many` has in flight. Each loads more lines than a read does.
 const BATCH: usize = 16;
@@ -66,7 +69,11 @@ impl Cache {
         value: impl AsRef<[u8]>,
     ) -> Result<(), InsertError> {
         let shared = self.enter();
-        shared.write_value(shared.key_to_write(key.as_ref()), value.as_ref(), None)
+        shared.insert(
+            shared.shards.key_to_write(key.as_ref()),
+            value.as_ref(),
+            None,
+        )
     }
 
     /// Stores many entries in order, faster than one by one, since their memory loads overlap.
@@ -92,12 +99,12 @@ impl Cache {
         let mut entries = entries.into_iter().fuse();
         let mut batch: [Option<(A, B)>; BATCH] = [const { None }; BATCH];
         loop {
-            let max = shared.max_entry();
+            let max = shared.ledger.max_entry();
             let mut hashed = [(Key::default(), &[][..]); BATCH];
             let mut count = 0;
             for (held, entry) in batch.iter_mut().zip(&mut entries) {
                 let (key, value) = &*held.insert(entry);
-                let (key, value) = (shared.key_to_write(key.as_ref()), value.as_ref());
+                let (key, value) = (shared.shards.key_to_write(key.as_ref()), value.as_ref());
                 hashed[count] = (key, value);
                 count += 1;
                 if key.bytes.len() + value.len() > max {
@@ -108,7 +115,7 @@ impl Cache {
                 return Ok(());
             }
             for &(key, value) in &hashed[..count] {
-                shared.write_value(key, value, None)?;
+                shared.insert(key, value, None)?;
             }
         }
     }
@@ -124,11 +131,14 @@ impl Cache {
     /// ```
     pub fn remove(&self, key: impl AsRef<[u8]>) -> bool {
         let shared = self.enter();
-        let (key, reading) = (shared.key(key.as_ref()), shared.time_if_needed());
-        let removed = shared.write(shared.shard(key), reading, |home, cx| {
-            shared.remove(home, key, cx)
+        let (key, reading) = (
+            shared.shards.key(key.as_ref()),
+            shared.clock.now_if_needed(),
+        );
+        let removed = shared.write(shared.shards.of(key), reading, |state, cx| {
+            Shared::remove(state, key, cx)
         });
-        shared.reclaim_elsewhere(key, 0);
+        shared.patrol(key, 0);
         removed
     }
 
@@ -146,10 +156,13 @@ impl Cache {
     /// ```
     pub fn evict_one(&self) -> Option<Entry> {
         let shared = self.enter();
-        let (shards, first) = (shared.all_shards().enumerate(), shared.hand.load(Relaxed));
+        let (shards, first) = (
+            shared.shards.all().iter().enumerate(),
+            shared.hand.load(Relaxed),
+        );
         let mut turns = shards.clone().skip(first).chain(shards.take(first));
         turns.find_map(|(turn, shard)| {
-            let victim = shared.write(shard, shared.time_if_needed(), |state, cx| {
+            let victim = shared.write(shard, shared.clock.now_if_needed(), |state, cx| {
                 let (segment, now) = (&mut state.segment, cx.now);
                 if segment.lacks_time(now) {
                     return Err(NeedsClock);
@@ -186,20 +199,12 @@ impl Cache {
         f: impl FnOnce(Option<&[u8]>) -> Update,
     ) -> Result<(), InsertError> {
         let shared = self.enter();
-        let key = shared.key_to_write(key.as_ref());
+        let key = shared.shards.key_to_write(key.as_ref());
         // `f` runs once, so there is no second try: the time comes first.
-        let reading = shared.time_if_needed().max(shared.clock.now_if_started());
-        let (mut f, mut update) = (Some(f), Update::Keep);
+        let now = shared.clock.now_for_one_try();
         let mut notifier = Notifier::reused(shared.listener.as_ref());
-        let home = shared.shard(key);
-        let result = shared.write_unreported(home, reading, notifier.removals(), |state, cx| {
-            let f = f.take().expect("one try, which has the time");
-            let old = shared.find(state, key, cx.now, |old| {
-                update = shared.id().locked(|| f(old.map(|record| record.value)));
-                old.map(|record| (record.expiry().deadline, record.is_brief()))
-            })?;
-            shared.apply(state, key, old, &update, cx)
-        });
+        let (removals, mut update) = (notifier.removals(), Update::Keep);
+        let result = shared.update(key, f, &mut update, &mut Context { now, removals });
         // A cache's first deadline starts the clock, and must not wait for the listener to do so.
         let started = panic::catch_unwind(AssertUnwindSafe(|| {
             if let Update::SetWithTtl(..) = update {
@@ -210,53 +215,65 @@ impl Cache {
         notifier.put_back();
         started.unwrap_or_else(|payload| panic::resume_unwind(payload));
         if let (Ok(()), Update::Set(value) | Update::SetWithTtl(value, _)) = (result, &update) {
-            shared.reclaim_elsewhere(key, value.len());
+            shared.patrol(key, value.len());
         }
         result
     }
 }
 
 impl Shared {
-    pub fn write_value(
+    /// Leaves what `f` gives in `update`, since dropping that may run the user's code.
+    fn update(
         &self,
         key: Key,
-        value: &[u8],
-        ttl: Option<Duration>,
-    ) -> Result<(), InsertError> {
-        let reading = self.reading_for(ttl);
-        self.write(self.shard(key), reading, |state, cx| {
-            self.insert(state, key, value, self.lifetimes.expiry(cx.now, ttl), cx)
-        })?;
-        self.reclaim_elsewhere(key, value.len());
-        Ok(())
-    }
-
-    /// Carries out `update` on an entry that is absent, or whose `old` life has this deadline and
-    /// is brief or not.
-    fn apply(
-        &self,
-        state: &mut ShardState,
-        key: Key,
-        old: Option<(Time, bool)>,
-        update: &Update,
+        f: impl FnOnce(Option<&[u8]>) -> Update,
+        update: &mut Update,
         cx: &mut Context,
-    ) -> Result<Result<(), InsertError>, NeedsClock> {
-        match update {
-            Update::Keep => Ok(Ok(())),
-            Update::Remove => self.remove(state, key, cx).map(|_| Ok(())),
-            Update::Set(value) => {
-                let mut expiry = self.lifetimes.expiry(cx.now, None);
-                let Some((deadline, is_brief)) = old else {
-                    return self.insert(state, key, value, expiry, cx);
-                };
-                expiry.deadline = deadline;
-                let new = NewRecord::new(key.bytes, value, expiry, cx.now);
-                self.insert_record(state, key, &NewRecord { is_brief, ..new }, cx)
+    ) -> Result<(), InsertError> {
+        const HAS_TIME: &str = "a call that has the time";
+        let shard = self.shards.of(key);
+        let (turn, mut state) = shard.lock_after_update();
+        cx.now = self.clock.refresh(cx.now);
+        let old = state
+            .segment
+            .find(key, |_| cx.now)
+            .expect(HAS_TIME)
+            .map(|(_, old)| old);
+        *update = self.id().locked(|| f(old.map(|old| old.value)));
+
+        let fresh = |ttl| self.life(self.lifetimes.expiry(cx.now, ttl), cx.now);
+        let (value, life) = match (&*update, old) {
+            (Update::Keep, _) => return Ok(()),
+            (Update::Remove, _) => {
+                Self::remove(&mut state, key, cx).expect(HAS_TIME);
+                self.ledger.settle(&self.shards, &mut state);
+                return Ok(());
             }
-            Update::SetWithTtl(value, ttl) => {
-                let expiry = self.lifetimes.expiry(cx.now, Some(*ttl));
-                self.insert(state, key, value, expiry, cx)
+            (Update::SetWithTtl(value, ttl), _) => (value, fresh(Some(*ttl))),
+            (Update::Set(value), None) => (value, fresh(None)),
+            (Update::Set(value), Some(old)) => {
+                let (deadline, is_brief) = (old.expiry().deadline, old.is_brief());
+                let life = Life::new(
+                    Expiry {
+                        deadline,
+                        ..fresh(None).expiry
+                    },
+                    cx.now,
+                );
+                (value, Life { is_brief, ..life })
             }
-        }
+        };
+        let intent = Intent::Insert(life);
+        let stored = self
+            .store_now(&mut state, key, value, intent, cx)
+            .expect(HAS_TIME);
+        self.ledger.settle(&self.shards, &mut state);
+        let Err(lack) = stored else { return Ok(()) };
+
+        state.is_updating = true;
+        drop(state);
+        let mut write = Write::new(self, key, value, lack);
+        write.turn = Some(turn);
+        write.finish(&|_, _| intent, cx).map(drop)
     }
 }

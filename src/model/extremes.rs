@@ -23,7 +23,7 @@ fn keys_with_equal_hashes_give_their_own_value_or_a_miss() {
             let hits: Vec<_> = hits.collect();
             assert!(hits.iter().all(|(key, value)| value[..] == [*key; 3]));
             assert!(hits.iter().any(|hit| hit.0 == key) && hits.len() == cache.len());
-            cache.check();
+            cache.check(0);
         }
         let held = cache.len();
         assert_eq!((0..100).filter(|&key| cache.remove([key])).count(), held);
@@ -78,7 +78,7 @@ fn counters_cross_their_maximum_and_nothing_else_notices() {
             let op = workload.op(&mut choices, &fresh);
             assert_eq!(op.perform(&worn), op.perform(&fresh), "{policy}");
         }
-        worn.check();
+        worn.check(0);
         let (end, gains) = (counts(worn.stats()), counts(fresh.stats()));
         for ((start, end), gain) in start.into_iter().zip(end).zip(gains) {
             assert_eq!(start.overflowing_add(gain), (end, true), "{policy}");

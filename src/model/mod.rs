@@ -6,6 +6,7 @@
 mod choices;
 #[cfg(test)]
 mod extremes;
+mod holder;
 mod life;
 mod op;
 mod reference;

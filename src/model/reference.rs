@@ -11,8 +11,8 @@ use bytes::Bytes;
 use super::life::{Life, after};
 use super::op::{Answer, Op, retains};
 use super::setup::{Notice, Setup};
-use crate::cache::{Class, SegmentId};
-use crate::store::{Expiry, Index, Layout, NewRecord, Time, Usage};
+use crate::store::{self, Index, Layout, NewRecord, Usage};
+use crate::time::{Expiry, Time};
 use crate::{Cache, Entry, InsertError, Policy, RemovalCause, Stats, Update};
 
 /// The slots of two buckets. Fewer keys than this always fit, however they collide.
@@ -24,10 +24,11 @@ const FAR: u128 = 1 << 31;
 #[derive(Debug)]
 struct Held {
     value: Bytes,
-    segment: SegmentId,
+    segment: usize,
     life: Life,
     /// Whether the cache has found it worth the long form of a deadline.
     is_far: bool,
+    is_large: bool,
     /// Uses, where the policy counts them, then the turn of the last use that it heeds.
     rank: (u8, u64),
 }
@@ -40,15 +41,13 @@ impl Held {
     fn record_len(&self, key: &[u8]) -> usize {
         let time = |time: Option<_>| time.map_or(Time::NEVER, |_| Time::START);
         let (deadline, idle) = (time(self.life.deadline), time(self.life.idle));
-        let (value, expiry, is_far) = (&self.value, Expiry { deadline, idle }, self.is_far);
-        NewRecord {
-            key,
-            value,
+        let (expiry, is_far) = (Expiry { deadline, idle }, self.is_far);
+        let life = store::Life {
             expiry,
             is_far,
             is_brief: false,
-        }
-        .len()
+        };
+        NewRecord::new(key, &self.value, life).len()
     }
 }
 
@@ -77,9 +76,11 @@ pub struct Reference {
     /// The real cache's own figures, after the present call.
     max_entry: usize,
     layouts: Vec<Layout>,
-    places: Vec<(Bytes, SegmentId)>,
-    /// Overwrites that took a key to another class, and evictions in another class than the write.
-    pub class_changes: usize,
+    /// The least size that goes to the heap now, and whether any entry ever has.
+    least_large: usize,
+    has_used_heap: bool,
+    /// Overwrites of a small value by a large, and evictions in another segment than the write.
+    pub moves_to_heap: usize,
     pub evictions_for_others: usize,
     /// Evictions that had nothing but promise 5 to justify them.
     pub crowded_out: usize,
@@ -96,8 +97,9 @@ impl Reference {
             heard: Vec::new(),
             max_entry: cache.max_entry_size(),
             layouts: cache.layouts(),
-            places: Vec::new(),
-            class_changes: 0,
+            least_large: usize::MAX,
+            has_used_heap: false,
+            moves_to_heap: 0,
             evictions_for_others: 0,
             crowded_out: 0,
         }
@@ -111,27 +113,19 @@ impl Reference {
     pub fn follow(&mut self, op: &Op, answer: &Answer, heard: Vec<Notice>, cache: &Cache) {
         self.heard = heard;
         (self.max_entry, self.layouts) = (cache.max_entry_size(), cache.layouts());
-        self.places.clear();
-        if self.is_mixed() {
-            let places = &mut self.places;
-            cache.for_each_record(|id, record| {
-                places.push((Bytes::copy_from_slice(record.key), id))
-            });
-        }
+        let least_large = self.setup.largest_inline.map(|size| size + 1);
+        self.least_large = least_large
+            .filter(|&size| cache.is_large(size))
+            .unwrap_or(usize::MAX);
         let expected = self.perform(op, cache);
         match (answer, expected) {
             (Answer::Entries(entries), Answer::Entries(expected)) if matches!(op, Op::Iter) => {
-                // A home's keys come together, and those of one segment in its order.
+                // A segment's keys come together, in its order.
                 let mut entries = entries.clone();
-                assert!(entries.is_sorted_by_key(|entry| self.setup.home_of(&entry.key)));
-                entries.sort_by_key(|Entry { key, .. }| {
-                    let by_key = (!self.is_exact()).then(|| key.clone());
-                    (
-                        self.setup.home_of(key),
-                        self.held.get(key).map(|held| held.segment),
-                        by_key,
-                    )
-                });
+                assert!(entries.is_sorted_by_key(|entry| self.setup.segment_of(&entry.key)));
+                if !self.is_exact() {
+                    entries.sort_by_key(|it| (self.setup.segment_of(&it.key), it.key.clone()));
+                }
                 assert_eq!(entries, expected);
             }
             (answer, expected) => assert_eq!(*answer, expected),
@@ -167,34 +161,8 @@ impl Reference {
                 let resized = cache.capacity() == *capacity;
                 if resized {
                     self.settle(Licence::Shrink);
-                    self.follow_moves_home();
                 }
                 Answer::Flag(resized)
-            }
-        }
-    }
-
-    /// Whether the cache has built its medium and large segments.
-    fn is_mixed(&self) -> bool {
-        self.layouts.len() > self.setup.segments
-    }
-
-    /// The segment that has `key` now. Which class that is, the cache may choose.
-    fn segment_of(&self, key: &Bytes) -> SegmentId {
-        let home = SegmentId::new(Class::Small, self.setup.home_of(key));
-        let place = self.places.iter().find(|(held, _)| held == key);
-        place.map_or(home, |&(_, id)| id)
-    }
-
-    /// A cache that has become too small for classes writes each entry again in its home.
-    fn follow_moves_home(&mut self) {
-        for (key, id) in self.places.clone() {
-            let counts = u8::from(self.setup.policy == Policy::Lfu);
-            let held = self.held.get_mut(&key).expect("an entry that was stored");
-            if held.segment != id {
-                assert_eq!(id.class, Class::Small);
-                self.turn += 1;
-                (held.segment, held.rank) = (id, (held.rank.0.saturating_add(counts), self.turn));
             }
         }
     }
@@ -219,18 +187,12 @@ impl Reference {
         self.live(key).map(|held| held.value.clone())
     }
 
-    /// The live entries by home and segment, then in eviction order if that is exact, and else by
+    /// The live entries by segment, then in eviction order if that is exact, and else by
     /// key.
     fn entries(&self) -> Vec<Entry> {
         let mut live: Vec<_> = self.held.iter().collect();
         live.retain(|(_, held)| held.is_live(self.now));
-        live.sort_by_key(|(key, held)| {
-            (
-                self.setup.home_of(key),
-                held.segment,
-                self.is_exact().then_some(held.rank),
-            )
-        });
+        live.sort_by_key(|(_, held)| (held.segment, self.is_exact().then_some(held.rank)));
         let entry = |(key, held): (&Bytes, &Held)| Entry {
             key: key.clone(),
             value: held.value.clone(),
@@ -273,13 +235,18 @@ impl Reference {
             self.stats.rejections += 1;
             return Err(InsertError::TooLarge { size, max });
         }
-        let (segment, idle) = (self.segment_of(key), self.after(self.setup.to_idle));
-        self.class_changes += usize::from(self.live(key).is_some_and(|old| old.segment != segment));
+        let (segment, idle) = (self.setup.segment_of(key), self.after(self.setup.to_idle));
+        if size >= self.least_large {
+            let is_small = |old: &Held| key.len() + old.value.len() < self.least_large;
+            self.moves_to_heap += usize::from(self.live(key).is_some_and(is_small));
+            self.has_used_heap = true;
+        }
         let held = Held {
             value: value.clone(),
             segment,
             life: Life { deadline, idle },
             is_far: deadline.is_some_and(|due| due > self.now + FAR),
+            is_large: size >= self.least_large,
             rank: self.next_rank(key),
         };
         self.stats.inserts += u64::from(self.live(key).is_none());
@@ -302,7 +269,7 @@ impl Reference {
         self.settle(Licence::MakeRoom(key, exceeds(usage, self.reached())));
         assert!(!exceeds(self.usage(None), most), "a limit was passed");
 
-        // Until there are classes, a segment that passes its share of a limit evicts to its floor.
+        // Until there are large entries, a segment that passes its share of a limit evicts to its floor.
         let (own, count) = (self.usage(Some(segment)), self.setup.segments);
         let floor = |used, most: usize| match used > most {
             true => most.div_ceil(count) * self.setup.evict_to / 100,
@@ -312,7 +279,7 @@ impl Reference {
             entries: floor(live.entries, most.entries),
             payload: floor(live.payload, most.payload),
         };
-        if count == 1 || (self.setup.evict_to < 100 && !self.is_mixed() && paid_for_itself) {
+        if count == 1 || (self.setup.evict_to < 100 && !self.has_used_heap && paid_for_itself) {
             assert!(
                 own.entries <= 1 || !exceeds(own, floor),
                 "{own:?} is above {floor:?}"
@@ -399,7 +366,7 @@ impl Reference {
             .held
             .iter()
             .map(|(key, held)| key.len() + held.value.len());
-        let modest = largest.max().unwrap_or(0) <= self.layouts[0].reserved / 64;
+        let modest = largest.max().unwrap_or(0) <= self.layouts[0].len / 64;
         for notice in std::mem::take(&mut self.heard) {
             if self.live(&notice.key).is_some() {
                 self.justify_eviction(&notice.key, licence, modest);
@@ -415,35 +382,22 @@ impl Reference {
             Licence::Nothing => panic!("{victim:?} was evicted by a call that needs no room"),
             Licence::MakeRoom(key, at_limit) => {
                 assert_ne!(victim, key, "promise 2: a write evicted its own entry");
-                let own = self.segment_of(key);
-                assert!(segment == own || at_limit || self.is_mixed());
-                self.evictions_for_others += usize::from(segment.class != own.class);
+                let own = self.setup.segment_of(key);
+                assert!(segment == own || at_limit || self.has_used_heap);
+                self.evictions_for_others += usize::from(segment != own);
                 let in_batch = self.setup.evict_to < 100 && self.is_above_floor(usage);
                 let is_reached = exceeds(self.usage(None), self.reached());
                 (Some(key), at_limit && (is_reached || in_batch))
             }
             Licence::Shrink if victim.len() + size > self.max_entry => return,
-            // It may have been evicted from its home, once it had been sent there.
-            Licence::Shrink
-                if self
-                    .layouts
-                    .iter()
-                    .skip(self.setup.segments)
-                    .all(|it| it.rings == [0, 0])
-                    && self.is_mixed() =>
-            {
+            // The heap has gone, and what was in it.
+            Licence::Shrink if self.held[victim].is_large && self.least_large == usize::MAX => {
                 return;
             }
             Licence::Shrink => (None, false),
             Licence::Asked => (None, true),
         };
-        // An entry that was reclaimed by its own write may have been in any class.
-        let unseen = spared.is_some_and(|key| {
-            let is_placed = self.places.iter().any(|(held, _)| held == key);
-            segment.class != Class::Small && !is_placed
-        });
-        let entries = usage.entries + usize::from(unseen);
-        let flooded = self.setup.mask.is_some() && entries > NEIGHBOURHOOD;
+        let flooded = self.setup.mask.is_some() && usage.entries > NEIGHBOURHOOD;
         if flooded && !matches!(licence, Licence::Asked) {
             return;
         }
@@ -458,10 +412,10 @@ impl Reference {
                 "promise 9: evicted while {expired:?} of {usage:?} had expired"
             );
         }
-        if !called_for && modest && !self.is_mixed() {
-            let (filled, layout) = (self.filled(segment), self.layouts[segment.number as usize]);
+        if !called_for && modest && !self.has_used_heap {
+            let (filled, layout) = (self.filled(segment), self.layouts[segment]);
             assert!(
-                filled >= layout.reserved / 4 * 3,
+                filled >= layout.len / 4 * 3,
                 "promise 5: evicted with {filled} bytes filled by {usage:?} in {layout:?}"
             );
             self.crowded_out += 1;
@@ -476,22 +430,19 @@ impl Reference {
     }
 
     /// The entries of one segment, or with `None` of all.
-    fn in_segment(&self, segment: Option<SegmentId>) -> impl Iterator<Item = (&Bytes, &Held)> {
+    fn in_segment(&self, segment: Option<usize>) -> impl Iterator<Item = (&Bytes, &Held)> {
         (self.held.iter()).filter(move |(_, held)| segment.is_none_or(|it| held.segment == it))
     }
 
-    fn usage(&self, segment: Option<SegmentId>) -> Usage {
+    fn usage(&self, segment: Option<usize>) -> Usage {
         total(self.in_segment(segment))
     }
 
-    /// The bytes of a home's records, and of its index, but for any part that they do not need.
-    fn filled(&self, home: SegmentId) -> usize {
-        let records = self.in_segment(Some(home));
+    /// The bytes of a segment's records, and of its index, but for any part that they do not need.
+    fn filled(&self, segment: usize) -> usize {
+        let records = self.in_segment(Some(segment));
         let records: usize = records.map(|(key, held)| held.record_len(key)).sum();
-        let (layout, entries) = (
-            self.layouts[home.number as usize],
-            self.usage(Some(home)).entries,
-        );
+        let (layout, entries) = (self.layouts[segment], self.usage(Some(segment)).entries);
         // An index grows by pairs of buckets, and one pair may be a quarter of a tiny segment.
         let needed = Index::buckets_for(entries);
         let buckets = layout.buckets.clamp(needed, needed + 2);
@@ -508,10 +459,10 @@ impl Reference {
         self.part_of_limits(|limit| limit - if is_shared { limit / 100 } else { 0 })
     }
 
-    /// Whether a segment has more than a batch of evictions leaves it. A class's share is its own.
+    /// Whether a segment has more than a batch of evictions leaves it.
     fn is_above_floor(&self, usage: Usage) -> bool {
         let floor = |limit| limit / self.setup.segments * self.setup.evict_to / 100;
-        self.is_mixed() || exceeds(usage, self.part_of_limits(floor))
+        exceeds(usage, self.part_of_limits(floor))
     }
 
     fn part_of_limits(&self, part: impl Fn(usize) -> usize) -> Usage {

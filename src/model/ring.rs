@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::choices::Choices;
-use crate::store::{Base, Expiry, NewRecord, Offset, Ring, Time};
+use crate::store::{Base, Hash, Life, NewRecord, Offset, Ring};
 
 /// The lengths that a record with a two-byte header can have.
 const SHORTEST: usize = 2;
@@ -30,8 +30,9 @@ struct Trial {
     ring: Ring,
     bytes: Vec<u8>,
     queue: VecDeque<Queued>,
-    /// Whether the head is back at the start with no record behind it, as compacting may leave it.
-    turned: bool,
+    /// Where the head is, if it is back at the start with no record behind it, as compacting may
+    /// leave it.
+    turned: Option<usize>,
     /// Where the latest record to die lies, until it is reused or passed.
     hole: Option<usize>,
     serial: u8,
@@ -43,7 +44,7 @@ pub fn run(choices: &mut Choices) {
         bytes: vec![FENCE; span.end + MARGIN],
         ring: Ring::new(span),
         queue: VecDeque::new(),
-        turned: false,
+        turned: None,
         hole: None,
         serial: 0,
     };
@@ -59,8 +60,7 @@ pub fn run(choices: &mut Choices) {
             13..19 => trial.release(choices.within(0..=255)),
             19..22 => trial.refill(choices.pick(&[0, 0, 1])),
             22..28 => trial.turn(),
-            28 => trial.extend(choices.within(0..=100)),
-            29 => trial.cut(choices),
+            28..30 => trial.move_an_end(choices),
             30 => trial.compact(),
             _ => trial.relocate(choices),
         }
@@ -69,7 +69,7 @@ pub fn run(choices: &mut Choices) {
 }
 
 fn choose_span(choices: &mut Choices, least: usize) -> Range<usize> {
-    let (start, most_extra) = (choices.within(0..=MARGIN), choices.pick(&[0, 40, 255, 700]));
+    let (start, most_extra) = (choices.within(0..=100), choices.pick(&[0, 40, 255, 700]));
     start..start + least + choices.within(0..=most_extra)
 }
 
@@ -79,7 +79,7 @@ impl Trial {
         let Range { start, end } = self.ring.span();
         match self.queue.front().zip(self.queue.back()) {
             None => [end - start, 0],
-            Some((oldest, _)) if self.turned => [0, oldest.at - start],
+            Some((oldest, _)) if self.turned.is_some() => [oldest.at - self.turned.unwrap_or(0), 0],
             Some((oldest, newest)) if newest.at < oldest.at => [oldest.at - newest.span().end, 0],
             Some((oldest, newest)) => [end - newest.span().end, oldest.at - start],
         }
@@ -89,6 +89,7 @@ impl Trial {
     fn place_for(&self, len: usize) -> Option<usize> {
         let start = self.ring.span().start;
         let head = self.queue.back().map_or(start, |newest| newest.span().end);
+        let head = self.turned.unwrap_or(head);
         let mut places = [head, start].into_iter().zip(self.rooms());
         places.find_map(|(at, room)| (len <= room).then_some(at))
     }
@@ -97,16 +98,15 @@ impl Trial {
         self.serial = self.serial.wrapping_add(1);
         let payload = vec![self.serial; len - SHORTEST];
         let (key, value) = payload.split_at(payload.len().saturating_sub(255));
-        let (expiry, live) = (Expiry::NEVER, true);
-        NewRecord::new(key, value, expiry, Time::START)
-            .write(&mut self.bytes[at..], Base::default());
+        let (new, live) = (NewRecord::new(key, value, Life::ENDLESS), true);
+        new.write(&mut self.bytes[at..], Hash::default(), Base::default());
         let bytes = self.bytes[at..at + len].to_vec();
         Queued { at, bytes, live }
     }
 
     fn enqueue(&mut self, record: Queued) {
         self.queue.push_back(record);
-        self.turned = false;
+        self.turned = None;
     }
 
     fn push(&mut self, len: usize) {
@@ -132,7 +132,7 @@ impl Trial {
         self.queue[position].live = false;
         if self.queue.iter().all(|record| !record.live) {
             self.queue.clear();
-            (self.hole, self.turned) = (None, false);
+            (self.hole, self.turned) = (None, None);
         } else if position == 0 {
             self.queue.pop_front();
         } else {
@@ -171,9 +171,15 @@ impl Trial {
 
     fn compact(&mut self) {
         let tail = self.queue.front().map_or(0, |oldest| oldest.at);
-        let was_wrapped = self.queue.iter().any(|record| record.at < tail);
+        let newer = self
+            .queue
+            .iter()
+            .map(|record| record.at)
+            .find(|&at| at < tail);
         self.queue.retain(|record| record.live);
-        self.turned |= was_wrapped && self.queue.iter().all(|record| record.at >= tail);
+        if self.queue.iter().all(|record| record.at >= tail) {
+            self.turned = self.turned.or(newer);
+        }
         self.hole = None;
         self.ring.compact(&mut self.bytes, |moved, from, to| {
             let mut there = self.queue.iter_mut().filter(|old| old.at == from.get());
@@ -196,75 +202,58 @@ impl Trial {
             let to = shifts.iter().find_map(|shift| shift.apply(at));
             record.at = to.expect("a run for every record").get();
         }
-        (self.bytes, self.hole, self.turned) = (bytes, None, false);
-        assert!(self.rooms().contains(&(self.ring.capacity() - used)));
-    }
-
-    /// Defers all that the new room takes. Those records go behind the rest of the older run.
-    fn extend(&mut self, more: usize) {
-        let end = self.ring.span().end + more;
-        self.bytes.resize(self.bytes.len().max(end + MARGIN), FENCE);
-        self.ring.extend(end);
-        while self
-            .queue
-            .front()
-            .is_some_and(|it| it.live && self.ring.can_defer(it.bytes.len()))
-        {
-            let older = self
-                .queue
-                .iter()
-                .take_while(|it| it.at >= self.queue[0].at)
-                .count();
-            let expected = self.queue[older - 1].span().end;
-            let mut record = self.queue.pop_front().expect("the oldest");
-            record.at = self.ring.defer(&mut self.bytes, record.bytes.len()).get();
-            assert_eq!(record.at, expected);
-            self.queue.insert(older - 1, record);
-        }
-    }
-
-    fn cut(&mut self, choices: &mut Choices) {
-        let span = self.ring.span();
-        let end = choices.within(span.start..=span.end);
-        let near = self
-            .queue
-            .iter()
-            .filter(|it| it.at < end)
-            .nth(choices.within(0..=3));
-        let mut cut = self
-            .ring
-            .cut(&self.bytes, end, near.map(|it| Offset(it.at as u32)));
-
-        let tail = self.queue.front().map_or(0, |oldest| oldest.at);
-        self.turned &= self
-            .queue
-            .front()
-            .is_some_and(|oldest| oldest.span().end <= end);
-        for record in self
-            .queue
-            .iter()
-            .filter(|it| it.live && it.span().end > end)
-        {
-            let (at, found) = cut.next(&self.bytes).expect("every record beyond the end");
-            assert_eq!((at.get(), found.bytes), (record.at, &record.bytes[..]));
-            assert!(
-                self.ring.span().end <= record.at,
-                "the ring could overwrite it"
-            );
-        }
-        assert!(cut.next(&self.bytes).is_none());
-        let was_wrapped = self.queue.iter().any(|record| record.at < tail);
-        self.queue.retain(|record| record.span().end <= end);
-        if self.queue.iter().all(|record| !record.live) {
-            self.queue.clear();
-            self.turned = false;
-        }
-        assert!(
-            self.ring.span().end <= end
-                && (was_wrapped || self.queue.is_empty() || self.queue[0].at == tail)
+        (self.bytes, self.hole, self.turned) = (bytes, None, None);
+        assert_eq!(
+            self.rooms().iter().sum::<usize>(),
+            self.ring.capacity() - used
         );
+    }
+
+    /// The records that move go to the back, or behind the rest of the older run.
+    fn move_an_end(&mut self, choices: &mut Choices) {
+        let (span, is_start) = (self.ring.span(), choices.one_in(2));
+        let Range { start, end } = match is_start {
+            true => {
+                choices.within(span.start.saturating_sub(80)..=span.end.min(span.start + 80))
+                    ..span.end
+            }
+            false => {
+                span.start
+                    ..choices.within(span.end.saturating_sub(80).max(span.start)..=span.end + 80)
+            }
+        };
+        self.bytes.resize(self.bytes.len().max(end + MARGIN), FENCE);
+        let tail = self.queue.front().map_or(0, |oldest| oldest.at);
+        let older = self.queue.iter().take_while(|it| it.at >= tail).count();
+        let shift = match is_start {
+            true => self.ring.move_start(&self.bytes, start),
+            false => self.ring.move_end(&self.bytes, end),
+        };
+        let Some(shift) = shift else {
+            return assert!(end - start < span.len() || self.queue.is_empty());
+        };
+        self.bytes.copy_within(shift.from.clone(), shift.to);
+        self.bytes[..start].fill(FENCE);
+        self.bytes[end..].fill(FENCE);
+
+        let is_moved = |it: &Queued| shift.from.contains(&it.at);
+        let (mut moved, kept): (Vec<_>, Vec<_>) = self.queue.drain(..).partition(is_moved);
+        for record in &mut moved {
+            record.at = shift.apply(Offset(record.at as u32)).expect("a move").get();
+        }
+        let is_deferred = shift.from.start == tail && (shift.to < tail || !is_start);
+        let at = if is_deferred {
+            older - moved.len()
+        } else {
+            kept.len()
+        };
+        self.turned
+            .take_if(|_| !moved.is_empty() && (is_start || !is_deferred));
+        self.queue.extend(kept);
+        for (at, record) in (at..).zip(moved) {
+            self.queue.insert(at, record);
+        }
         self.hole = None;
-        self.bytes[self.ring.span().end..].fill(FENCE);
     }
 
     fn check(&self) {

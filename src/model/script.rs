@@ -22,6 +22,8 @@ pub trait Subject {
     fn insert_many(&mut self, entries: &[(Bytes, Bytes)]);
     fn get_many(&mut self, keys: &[Bytes]);
     fn see_time(&mut self, millis: u64);
+    /// Drops the values that it holds.
+    fn let_go(&mut self);
 }
 
 pub fn play<S: Subject>(setup: &Setup, choices: &mut Choices) -> S {
@@ -43,9 +45,13 @@ pub fn play<S: Subject>(setup: &Setup, choices: &mut Choices) -> S {
             }
             54..56 => subject.get_many(&workload.keys(choices, BATCH)),
             56..60 => move_clock(setup, &mut subject, choices),
-            60..62 => workload.shift(choices),
+            60 => workload.shift(choices),
+            61 => {
+                subject.let_go();
+                workload.shift(choices);
+            }
             62 => {
-                let capacity = setup.choose_capacity(choices) + subject.cache().reader_bytes();
+                let capacity = setup.choose_capacity(choices) + subject.cache().fixed_bytes();
                 subject.call(&Op::Resize(capacity));
                 assert_eq!(subject.cache().capacity(), capacity);
             }

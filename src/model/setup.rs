@@ -15,8 +15,8 @@ use crate::{Builder, Cache, Policy, RemovalCause};
 /// Hash bits to keep: none; only the segment's; only the tag's; all but the tag's; a few of each.
 const MASKS: [u64; 5] = [0, !0 << 40, 0xff << 32, !(0xff << 32), 0x0103_e000_0000];
 
-/// The smallest segment that lends memory. Runs have capacities on both sides of it.
-const LEAST_LENDER: usize = 4 << 10;
+/// About the least that leaves room for a heap. Runs have capacities on both sides of it.
+const HEAP_ROOM: usize = 8 << 10;
 
 /// What a listener was told.
 #[derive(Debug, PartialEq)]
@@ -37,8 +37,8 @@ pub struct Setup {
     pub to_live: Option<Duration>,
     pub to_idle: Option<Duration>,
     pub mask: Option<u64>,
-    /// The size up to which entries stay at home, if the cache is to have classes however tiny.
-    always_small: Option<usize>,
+    /// The size above which entries go to the heap, if the cache is to have one however tiny.
+    pub largest_inline: Option<usize>,
     seed: u64,
     origin: Duration,
     least_steps: OnceCell<usize>,
@@ -79,7 +79,7 @@ impl Setup {
             to_live: choices.maybe(5, lifetime),
             to_idle: choices.maybe(5, lifetime),
             mask: choices.maybe(6, |c| c.pick(&MASKS)),
-            always_small: choices.maybe(2, |c| c.pick(&[8, 60])),
+            largest_inline: choices.maybe(2, |c| c.pick(&[8, 60])),
             seed: choices.within(0..=255) as u64,
             origin: choices.pick(&[Duration::ZERO, Duration::new(1 << 62, 999_999)]),
             least_steps: OnceCell::new(),
@@ -87,7 +87,7 @@ impl Setup {
         }
     }
 
-    pub fn home_of(&self, key: &[u8]) -> usize {
+    pub fn segment_of(&self, key: &[u8]) -> usize {
         let mut hasher = Hasher::new(self.seed);
         hasher.mask = self.mask.unwrap_or(u64::MAX);
         hasher.hash(key).segment(self.segments)
@@ -102,9 +102,13 @@ impl Setup {
             .least_steps
             .get_or_init(|| (1..64).find(builds).unwrap());
         let most_extra = choices.pick(&[500, 4_000, 16_000]);
-        let lends = self.always_small.is_some() && !choices.one_in(5);
-        let base = least * STEP + if lends { LEAST_LENDER } else { 0 };
-        base * self.segments + choices.within(0..=most_extra)
+        let lends = self.largest_inline.is_some() && !choices.one_in(5);
+        let heap = if lends {
+            HEAP_ROOM + 2 * STEP * self.segments
+        } else {
+            0
+        };
+        least * STEP * self.segments + heap + choices.within(0..=most_extra)
     }
 
     /// A cache, and what its listener hears if it `listens`.
@@ -135,9 +139,7 @@ impl Setup {
         let builder = with(builder, self.max_payload, Builder::max_payload);
         let builder = with(builder, self.to_live, Builder::time_to_live);
         let builder = with(builder, self.to_idle, Builder::time_to_idle);
-        let builder = with(builder, self.always_small, |builder, size| {
-            builder.miniature(LEAST_LENDER, size)
-        });
+        let builder = with(builder, self.largest_inline, Builder::miniature);
         with(builder, self.mask, Builder::hash_mask)
     }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::choices::Choices;
+use super::holder::Holder;
 use super::life::{Life, after};
 use super::op::{Answer, Op, key, number_of, retains};
 use super::script::{Subject, play};
@@ -29,10 +30,14 @@ struct Skim {
     latest: Vec<Option<Written>>,
     now: u128,
     calls: usize,
+    holder: Holder,
 }
 
 pub fn run(policy: Policy, choices: &mut Choices) {
-    play::<Skim>(&Setup::choose(policy, choices), choices).check();
+    let mut skim: Skim = play(&Setup::choose(policy, choices), choices);
+    skim.check();
+    drop(skim.cache);
+    skim.holder.let_go(0);
 }
 
 impl Subject for Skim {
@@ -47,6 +52,7 @@ impl Subject for Skim {
             latest: Vec::new(),
             now: 0,
             calls: 0,
+            holder: Holder::default(),
         }
     }
 
@@ -55,7 +61,9 @@ impl Subject for Skim {
     }
 
     fn call(&mut self, op: &Op) {
-        match (op, op.perform(&self.cache)) {
+        let answer = op.perform(&self.cache);
+        self.holder.keep(&answer);
+        match (op, answer) {
             (Op::Insert(key, value, ttl), Answer::Stored(result)) => {
                 self.wrote(key, value, self.deadline_for(*ttl), result);
             }
@@ -132,6 +140,10 @@ impl Subject for Skim {
     fn see_time(&mut self, millis: u64) {
         self.now = self.now.max(millis.into());
     }
+
+    fn let_go(&mut self) {
+        self.holder.let_go(0);
+    }
 }
 
 impl Skim {
@@ -192,7 +204,7 @@ impl Skim {
     }
 
     fn check(&self) {
-        self.cache.check();
+        self.cache.check(self.holder.bytes());
         let stats = self.cache.stats();
         let gone = stats.removals + stats.evictions + stats.expirations;
         assert_eq!(stats.inserts, stats.entries + gone);

@@ -9,6 +9,7 @@ use std::sync::mpsc::Receiver;
 use bytes::Bytes;
 
 use super::choices::Choices;
+use super::holder::Holder;
 use super::op::{Answer, Op};
 use super::reference::Reference;
 use super::script::{Subject, play};
@@ -25,8 +26,8 @@ pub enum Sight {
     ShrinkEvicted,
     Expiration,
     Rejection,
-    ClassChange,
-    EvictedForAnotherClass,
+    LargeReplacedSmall,
+    EvictedForAnotherSegment,
 }
 
 #[cfg(test)]
@@ -39,8 +40,8 @@ impl Sight {
         Self::ShrinkEvicted,
         Self::Expiration,
         Self::Rejection,
-        Self::ClassChange,
-        Self::EvictedForAnotherClass,
+        Self::LargeReplacedSmall,
+        Self::EvictedForAnotherSegment,
     ];
 }
 
@@ -52,17 +53,23 @@ struct Trial {
     twin: Cache,
     twin_notices: Option<Receiver<Notice>>,
     seen: BTreeSet<Sight>,
+    /// The values held of the cache, and of its twin.
+    holders: [Holder; 2],
 }
 
 pub fn run(policy: Policy, choices: &mut Choices) -> BTreeSet<Sight> {
     let mut trial: Trial = play(&Setup::choose(policy, choices), choices);
     trial.call(&Op::Iter);
-    trial.twin.check();
+    trial.twin.check(trial.holders[1].bytes());
+    drop((trial.cache, trial.twin));
+    trial.holders.iter_mut().for_each(|holder| holder.let_go(0));
     trial.seen
 }
 
 impl Subject for Trial {
     fn new(setup: &Setup, capacity: usize, twin_listens: bool) -> Self {
+        // A listener holds large values for a moment, which changes where others go.
+        let twin_listens = twin_listens || setup.largest_inline.is_some();
         let (cache, notices) = setup.build(capacity, true);
         let (twin, twin_notices) = setup.build(capacity, twin_listens);
         Self {
@@ -73,6 +80,7 @@ impl Subject for Trial {
             twin,
             twin_notices: twin_listens.then_some(twin_notices),
             seen: BTreeSet::new(),
+            holders: Default::default(),
         }
     }
 
@@ -82,14 +90,16 @@ impl Subject for Trial {
 
     fn call(&mut self, op: &Op) {
         let answer = op.perform(&self.twin);
-        assert_eq!(self.step(op), answer, "the twin's answer to {op:?}");
+        self.holders[1].keep(&answer);
+        assert_eq!(self.step(op, true), answer, "the twin's answer to {op:?}");
         self.compare_twin();
     }
 
     fn insert_many(&mut self, entries: &[(Bytes, Bytes)]) {
         let result = self.twin.insert_many(entries.iter().cloned());
         let ops = (entries.iter().cloned()).map(|(key, value)| Op::Insert(key, value, None));
-        let refusal = (ops.map(|op| self.step(&op))).find(|step| *step != Answer::Stored(Ok(())));
+        let refusal =
+            (ops.map(|op| self.step(&op, false))).find(|step| *step != Answer::Stored(Ok(())));
         assert_eq!(refusal, result.is_err().then_some(Answer::Stored(result)));
         self.compare_twin();
     }
@@ -100,7 +110,9 @@ impl Subject for Trial {
             assert_eq!(position, answers.len());
             answers.push(Answer::Value(value.map(Bytes::copy_from_slice)));
         });
-        let steps = keys.iter().map(|key| self.step(&Op::Get(key.clone())));
+        let steps = keys
+            .iter()
+            .map(|key| self.step(&Op::Get(key.clone()), false));
         assert_eq!(steps.collect::<Vec<_>>(), answers);
         self.compare_twin();
     }
@@ -108,15 +120,22 @@ impl Subject for Trial {
     fn see_time(&mut self, millis: u64) {
         self.reference.see_time(millis);
     }
+
+    fn let_go(&mut self) {
+        self.holders.iter_mut().for_each(|holder| holder.let_go(0));
+    }
 }
 
 impl Trial {
     /// Makes one call on the cache, and checks all that can be checked.
-    fn step(&mut self, op: &Op) -> Answer {
+    fn step(&mut self, op: &Op, holds: bool) -> Answer {
         let _context = Context(&self.setup, op);
         let before = self.cache.stats();
         let answer = op.perform(&self.cache);
-        self.cache.check();
+        if holds {
+            self.holders[0].keep(&answer);
+        }
+        self.cache.check(self.holders[0].bytes());
 
         let heard: Vec<_> = self.notices.try_iter().collect();
         if let Some(twin_notices) = &self.twin_notices {
@@ -129,9 +148,9 @@ impl Trial {
         self.seen.extend(sights);
         let counts = [
             (Sight::CrowdedOut, self.reference.crowded_out),
-            (Sight::ClassChange, self.reference.class_changes),
+            (Sight::LargeReplacedSmall, self.reference.moves_to_heap),
             (
-                Sight::EvictedForAnotherClass,
+                Sight::EvictedForAnotherSegment,
                 self.reference.evictions_for_others,
             ),
         ];

@@ -13,7 +13,8 @@ use super::parts::Boxed;
 use super::s3fifo::S3Fifo;
 use super::sampled_lru::SampledLru;
 use super::two_queue::TwoQueue;
-use crate::store::{Forwarding, Hash, Index, Place, Queue, Slot, Store, Time, Usage};
+use crate::store::{Forwarding, Hash, Index, Place, Queue, Slot, Store, Usage};
+use crate::time::Time;
 
 pub enum AnyPolicy {
     Queues(S3Fifo),
@@ -95,6 +96,7 @@ impl SlotPolicy for AnySlotPolicy {
         fn on_restore(&mut self, store: &mut Store, slot: Slot);
         fn on_evict(&mut self, store: &mut Store, place: Place);
         fn on_full(&mut self, store: &mut Store, measure: Measure);
+        fn protects(&self, index: &Index, slot: Slot) -> bool;
         fn prefetch_hit(&self, index: &Index, slot: Slot);
         fn prefetch_victim(&self, store: &Store);
     }
@@ -131,9 +133,15 @@ impl AnyPolicy {
 
     /// Tells of an absent key that is to be stored, and gives the ring for it.
     #[inline(always)]
-    pub fn before_insert(&mut self, store: &mut Store, hash: Hash, limit: Usage) -> Queue {
+    pub fn before_insert(
+        &mut self,
+        store: &mut Store,
+        hash: Hash,
+        weight: usize,
+        limit: Usage,
+    ) -> Queue {
         match self {
-            Self::Queues(policy) => policy.queue_for(store, hash, limit),
+            Self::Queues(policy) => policy.queue_for(store, hash, weight, limit),
             Self::Slots(policy) => {
                 policy.before_insert(store, hash, limit);
                 Queue::Main

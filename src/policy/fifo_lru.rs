@@ -2,7 +2,8 @@
 
 use super::interface::{Arrival, Measure, Requirements, SlotPolicy};
 use super::parts::List;
-use crate::store::{Forwarding, Index, Slot, Store, Time};
+use crate::store::{Forwarding, Index, Slot, Store};
+use crate::time::Time;
 
 pub type Fifo = Recency<false>;
 pub type Lru = Recency<true>;

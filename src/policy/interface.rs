@@ -7,7 +7,8 @@
 //! nothing once it is built, but for `coldest_first` to sort in. Every method but that, `renumber`
 //! and `clear` takes bounded time, or in LRU-K's heap logarithmic time.
 
-use crate::store::{Extras, Forwarding, Hash, Index, Place, Queue, Slot, Store, Time, Usage};
+use crate::store::{Extras, Forwarding, Hash, Index, Place, Queue, Slot, Store, Usage};
+use crate::time::Time;
 
 /// Where counters start. In tests that is just short of a wrap, so that every run crosses one.
 pub const FIRST_COUNT: u64 = if cfg!(any(test, fuzzing)) {
@@ -26,19 +27,8 @@ pub struct Requirements {
     pub probation: usize,
     /// Whether readers can share a lock. A [`SlotPolicy`] that says so hears of no hits.
     pub shared_reads: bool,
-    /// Whether it keeps entries that are in use from a scan of those that are not.
-    pub resists_scans: bool,
-    /// Whether an entry's side data means something only in the segment that wrote it.
-    pub local_side_data: bool,
     /// Whether it must be told the time. Any other policy may get [`Time::UNREAD`].
     pub timed: bool,
-}
-
-impl Requirements {
-    #[inline]
-    pub fn has_queues(self) -> bool {
-        self.probation > 0
-    }
 }
 
 /// How an entry came to its slot.
@@ -139,6 +129,12 @@ pub trait SlotPolicy {
     #[inline]
     fn on_full(&mut self, _store: &mut Store, _measure: Measure) {}
 
+    /// Whether the entry in `slot` has earned more than a newcomer has.
+    #[inline]
+    fn protects(&self, _index: &Index, _slot: Slot) -> bool {
+        false
+    }
+
     /// Starts loading what a hit on `slot` would write, beyond the slot's own side data.
     #[inline]
     fn prefetch_hit(&self, _index: &Index, _slot: Slot) {}
@@ -152,9 +148,9 @@ pub trait SlotPolicy {
 pub trait QueuePolicy {
     fn requirements(&self) -> Requirements;
 
-    /// The ring for an absent key, asked before room is made for it. `limit` is the most that the
-    /// segment may hold.
-    fn queue_for(&mut self, store: &mut Store, hash: Hash, limit: Usage) -> Queue;
+    /// The ring for an absent key whose entry has `weight`, asked before room is made for it.
+    /// `limit` is the most that the segment may hold.
+    fn queue_for(&mut self, store: &mut Store, hash: Hash, weight: usize, limit: Usage) -> Queue;
 
     /// An entry has been written to `slot`.
     fn on_insert(&mut self, store: &Store, slot: Slot, arrival: Arrival);
@@ -168,7 +164,7 @@ pub trait QueuePolicy {
     /// The ring to take a victim from. Neither the segment nor that ring is empty.
     fn victim_queue(&self, store: &Store, measure: Measure) -> Queue;
 
-    /// Decides on a ring's oldest entry. `len` is its length, if it is bytes that are short.
+    /// Decides on a ring's oldest entry. `len` is its weight, if it is bytes that are short.
     ///
     /// `must_evict` says that the call has done its share of work, and the verdict must be to
     /// evict. An entry kept from probation is judged again each time that main makes way for it.

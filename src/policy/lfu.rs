@@ -7,7 +7,8 @@ use std::collections::TryReserveError;
 
 use super::interface::{Arrival, Measure, Requirements, SlotPolicy};
 use super::parts::{Boxed, List};
-use crate::store::{Forwarding, Index, Slot, Store, Time};
+use crate::store::{Forwarding, Index, Slot, Store};
+use crate::time::Time;
 
 const COUNTS: usize = 1 << u8::BITS;
 const WORD: usize = u64::BITS as usize;
@@ -40,7 +41,6 @@ impl SlotPolicy for Lfu {
         Requirements {
             extras: List::EXTRAS,
             heap_bytes: size_of_val(&*self.lists),
-            resists_scans: true,
             ..Requirements::default()
         }
     }
@@ -75,6 +75,10 @@ impl SlotPolicy for Lfu {
     fn victim(&mut self, _: &mut Store, _: Measure) -> Slot {
         let oldest = self.lowest().and_then(List::oldest);
         oldest.expect("a segment with entries")
+    }
+
+    fn protects(&self, index: &Index, slot: Slot) -> bool {
+        index.meta(slot) > 1
     }
 
     fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {

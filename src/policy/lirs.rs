@@ -12,7 +12,8 @@
 
 use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
 use super::parts::{Field, Ghosts, List, Tier, Tiers};
-use crate::store::{Extras, Forwarding, Hash, Index, Place, Slot, Store, Time, Usage};
+use crate::store::{Extras, Forwarding, Hash, Index, Place, Slot, Store, Usage};
+use crate::time::Time;
 
 /// The LIR set's part of whichever limit binds.
 const LIR_SHARE: f64 = 0.99;
@@ -72,7 +73,6 @@ impl SlotPolicy for Lirs {
                 ghosts: GHOSTS.row(),
             },
             heap_bytes: size_of::<Self>(),
-            resists_scans: true,
             ..Requirements::default()
         }
     }
@@ -136,6 +136,10 @@ impl SlotPolicy for Lirs {
 
     fn victim(&mut self, _: &mut Store, _: Measure) -> Slot {
         self.tiers.coldest()
+    }
+
+    fn protects(&self, index: &Index, slot: Slot) -> bool {
+        Tier::of(index, slot) == Tier::Hot
     }
 
     fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {

@@ -14,7 +14,8 @@ use std::cmp::Reverse;
 
 use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
 use super::parts::{Age, Field, Ghosts, Heap, List};
-use crate::store::{Extras, Forwarding, Hash, Index, MAX_SIDE, Place, Slot, Store, Time, Usage};
+use crate::store::{Extras, Forwarding, Hash, Index, MAX_SIDE, Place, Slot, Store, Usage};
+use crate::time::Time;
 
 /// Order holds across a wrap unless an entry idles through 2⁴⁸ uses of its segment.
 const STAMP: usize = 6;
@@ -99,8 +100,6 @@ impl SlotPolicy for LruK {
                 ghosts: self.ghosts().row() + Heap::ROW,
             },
             heap_bytes: size_of::<Self>(),
-            resists_scans: true,
-            local_side_data: true,
             ..Requirements::default()
         }
     }
@@ -160,6 +159,10 @@ impl SlotPolicy for LruK {
     fn victim(&mut self, store: &mut Store, _: Measure) -> Slot {
         let oldest = (self.unproven.oldest()).or_else(|| self.proven.oldest(store.index()));
         oldest.expect("a segment with entries")
+    }
+
+    fn protects(&self, index: &Index, slot: Slot) -> bool {
+        self.k > 1 && self.is_proven(index, slot)
     }
 
     fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {

@@ -15,7 +15,8 @@ use std::time::Duration;
 
 use super::interface::{Arrival, Measure, Requirements, SlotPolicy};
 use super::parts::{Field, List, Tier, Tiers};
-use crate::store::{Extras, Forwarding, Hash, Index, Slot, Store, Time, Usage};
+use crate::store::{Extras, Forwarding, Hash, Index, Slot, Store, Usage};
+use crate::time::Time;
 
 /// The time from which a hit makes the entry young.
 const PROMOTE_AT: Field<8> = Field(List::SIDE);
@@ -52,7 +53,6 @@ impl SlotPolicy for MidpointLru {
             },
             heap_bytes: size_of::<Self>(),
             timed: !self.promote_after.is_zero(),
-            resists_scans: true,
             ..Requirements::default()
         }
     }
@@ -93,6 +93,10 @@ impl SlotPolicy for MidpointLru {
 
     fn victim(&mut self, _: &mut Store, _: Measure) -> Slot {
         self.tiers.coldest()
+    }
+
+    fn protects(&self, index: &Index, slot: Slot) -> bool {
+        Tier::of(index, slot) == Tier::Hot
     }
 
     fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {

@@ -15,7 +15,8 @@ use std::cmp::Reverse;
 
 use super::interface::{Arrival, Measure, Requirements, SlotPolicy};
 use super::parts::Field;
-use crate::store::{Extras, Forwarding, Index, Queue, Slot, Store, Time};
+use crate::store::{Extras, Forwarding, Index, Queue, Slot, Store};
+use crate::time::Time;
 
 /// The low byte of a stamp is the slot's meta byte, and the rest is its side data.
 const STAMP_HIGH: Field<2> = Field(0);
@@ -288,7 +289,8 @@ impl SlotPolicy for SampledLru {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::{Hasher, Pages, Region};
+    use crate::memory::{Pages, Region};
+    use crate::store::Hasher;
 
     #[test]
     fn an_idle_entry_stays_the_idlest_while_the_stamps_wrap() {

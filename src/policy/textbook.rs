@@ -73,7 +73,7 @@ fn assert_agree(policy: Policy, size: usize, mut textbook: impl Textbook) {
         }
         held = textbook.keys();
         if now % 50 == 0 {
-            cache.check();
+            cache.check(0);
             let keys = (cache.iter()).map(|entry| Key::from_le_bytes([entry.key[0], entry.key[1]]));
             assert_eq!(
                 keys.collect::<Vec<_>>(),

@@ -10,7 +10,8 @@
 
 use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
 use super::parts::{Ghosts, List, Tier, Tiers};
-use crate::store::{Extras, Forwarding, Hash, Index, Place, Slot, Store, Time, Usage};
+use crate::store::{Extras, Forwarding, Hash, Index, Place, Slot, Store, Usage};
+use crate::time::Time;
 
 /// The FIFO gives the victim while it holds more than one part in this many: Kin.
 const NEWCOMERS: usize = 4;
@@ -56,7 +57,6 @@ impl SlotPolicy for TwoQueue {
                 ghosts: GHOSTS.row(),
             },
             heap_bytes: size_of::<Self>(),
-            resists_scans: true,
             ..Requirements::default()
         }
     }
@@ -110,6 +110,10 @@ impl SlotPolicy for TwoQueue {
             self.window = (fit / REMEMBERED) as u32;
             self.tiers.coldest()
         })
+    }
+
+    fn protects(&self, index: &Index, slot: Slot) -> bool {
+        Tier::of(index, slot) == Tier::Hot
     }
 
     fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use redis::{Cmd, Pipeline, ServerError, Value};
 
 use crate::Loaded;
-use crate::store::Time;
+use crate::time::Time;
 
 /// The server adds a lifetime to its clock, and refuses a sum that overflows 63 bits.
 const MAX_TTL_MILLIS: u128 = 1 << 62;

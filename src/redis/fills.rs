@@ -11,8 +11,9 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::error::{Error, LoadError};
-use crate::cache::{AnyError, Failure};
-use crate::store::Time;
+use crate::cache::Failure;
+use crate::flight::AnyError;
+use crate::time::Time;
 use crate::{Cache, Loaded};
 
 /// The least that is sure to build. None of it is touched.

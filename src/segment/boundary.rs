@@ -7,9 +7,15 @@
 //! It grows, at most fourfold, at a load of 92%. It shrinks at once if the rings are three quarters
 //! full and it wastes 1/16 of the segment, or a large entry needs the room; and otherwise when it
 //! has wasted an eighth of itself for a whole lap of the rings.
+//!
+//! A segment that lends memory cannot tell how many entries it will end with, so its index is kept
+//! [lean](lean_buckets) instead.
 
-use super::shape::Shape;
-use crate::store::Index;
+use crate::store::{Index, Layout, Usage};
+
+/// An index gets one part in this many of its segment beyond its need. Where entries are few and
+/// large their number wanders, and this keeps the boundary still.
+const PADDING: usize = 256;
 
 /// An index that wastes one part in this many of its segment shrinks at once.
 pub const URGENT_WASTE: usize = 16;
@@ -35,23 +41,50 @@ pub struct Boundary {
 }
 
 impl Boundary {
-    pub fn new(shape: Shape, buckets: usize) -> Self {
-        let (extras, bytes) = (
-            shape.requirements.extras,
-            shape.layout(buckets).index_bytes(),
-        );
-        let needed = bytes.saturating_sub(shape.padding() + tolerance(shape, bytes));
+    pub fn new(layout: Layout) -> Self {
+        let needed = (layout.index_bytes()).saturating_sub(padding(layout) + tolerance(layout));
         Self {
-            full_at: Index::max_entries(buckets),
-            sparse_below: (needed as f64 / extras.entry_bytes()) as usize,
+            full_at: Index::max_entries(layout.buckets),
+            sparse_below: (needed as f64 / layout.extras.entry_bytes()) as usize,
             overdue: 0,
-            huge_at: (shape.len / HUGE_PART).min(HUGE_BYTES),
+            huge_at: (layout.len / HUGE_PART).min(HUGE_BYTES),
         }
     }
 }
 
-/// The waste that an index of `bytes` may keep for ever.
-pub fn tolerance(shape: Shape, bytes: usize) -> usize {
-    let share = (bytes / LASTING_WASTE).min(shape.len / URGENT_WASTE);
-    share.max(shape.padding())
+fn padding(layout: Layout) -> usize {
+    layout.len / PADDING
+}
+
+/// The waste that the index may keep for ever.
+pub fn tolerance(layout: Layout) -> usize {
+    let share = (layout.index_bytes() / LASTING_WASTE).min(layout.len / URGENT_WASTE);
+    share.max(padding(layout))
+}
+
+/// The buckets with which rings and index would fill the whole segment together, were all records
+/// like those of `usage`, which take `bytes`. Its limits allow no more than `most`.
+pub fn ideal_buckets(layout: Layout, usage: Usage, bytes: usize, most: Usage) -> usize {
+    let entries = usage.entries.max(1) as f64;
+    let (ring, index) = (
+        layout.ring_for(bytes) as f64 / entries,
+        layout.extras.entry_bytes(),
+    );
+    // Reserved slots and rounding add this much, which would starve a tiny segment's ring.
+    let spare = layout.extras.index_bytes(Index::MIN_BUCKETS);
+    let by_bytes = layout.len.saturating_sub(spare) as f64 / (ring + index);
+    let by_payload = most.payload as f64 * entries / usage.payload.max(1) as f64;
+    let padded = by_bytes.min(by_payload) + padding(layout) as f64 / index;
+    Index::buckets_for((padded as usize).min(most.entries))
+}
+
+/// The buckets for a quarter more than `entries`: few enough to waste little, and enough that the
+/// cost of rebuilding is constant for each entry. A few more keep a small number from moving it.
+pub fn lean_buckets(entries: usize) -> usize {
+    Index::buckets_for(entries + entries / 4 + 64)
+}
+
+/// The most buckets that are not worth rebuilding an index for, when `lean` would do.
+pub fn loose(lean: usize) -> usize {
+    lean + lean / 4
 }

@@ -5,16 +5,15 @@
 
 use super::context::{Context, RemovalCause};
 use super::queues::{HEADROOM, surplus};
-use super::shape::Shape;
 use super::state::Segment;
-use crate::store::{Offset, Queue};
+use crate::store::{Layout, Offset, Queue};
 
 impl Segment {
     /// Whether a slot policy must evict before `len` more bytes are live.
     #[inline]
     pub(super) fn is_short_of_slack(&self, len: usize) -> bool {
         let main = self.store.ring(Queue::Main);
-        main.live() + len > Shape::usable(self.policy.has_queues(), main.capacity())
+        main.live() + len > Layout::usable(self.policy.has_queues(), main.capacity())
     }
 
     /// Claims `len` bytes that main has free or dead, without consulting the policy.
@@ -52,6 +51,16 @@ impl Segment {
             budget = budget.saturating_sub(self.recycle(cx));
         }
         self.store.prefetch_next_victim(Queue::Main);
+    }
+
+    /// Gathers main's dead space at its head, for the records that are in the way of `layout`.
+    pub(super) fn clear_way_for(&mut self, layout: Layout, cx: &mut Context) {
+        let capacity = self.store.ring(Queue::Main).capacity();
+        let loss = capacity.saturating_sub(layout.span(Queue::Main).len());
+        let gap = loss + loss.min(self.largest_inline);
+        while self.store.ring(Queue::Main).dead() > 0 && self.store.ring(Queue::Main).gap() < gap {
+            self.recycle(cx);
+        }
     }
 
     /// Moves main's tail past one record, keeping it if it is live, and gives its length.

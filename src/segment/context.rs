@@ -1,6 +1,7 @@
 //! What a segment is told for the length of one call, and what it leaves behind for the caller.
 
-use crate::store::{Record, RecordBuffer, Time};
+use crate::store::{Record, RecordBuffer};
+use crate::time::Time;
 
 /// Why an entry left the cache.
 ///

@@ -14,8 +14,6 @@ pub struct Counts {
     pub evictions: Wrapping<u64>,
     pub expirations: Wrapping<u64>,
     pub rejections: Wrapping<u64>,
-    /// Entries that came from other segments, less those that went to others.
-    pub arrivals: Wrapping<u64>,
 }
 
 impl Counts {

@@ -1,10 +1,11 @@
 //! Choosing victims, and evicting them until there is room, under either kind of policy.
 
 use super::context::{Context, RemovalCause};
-use super::queues::{CHANCES, Queues};
-use super::state::Segment;
+use super::queues::{CHANCES, Queues, room};
+use super::state::{Fullness, Segment};
 use crate::policy::{AnyPolicy, Measure, SlotPolicy};
-use crate::store::{Offset, Place, Queue, Time, Usage};
+use crate::store::{Offset, Place, Queue, Usage};
+use crate::time::Time;
 
 impl Segment {
     /// Evicts until `extra` would pass no limit.
@@ -27,7 +28,7 @@ impl Segment {
 
     /// Evicts until no more than `floor` is held, or with `None` until nothing is.
     #[inline]
-    pub fn evict_down_to(&mut self, measure: Measure, floor: Option<usize>, cx: &mut Context) {
+    fn evict_down_to(&mut self, measure: Measure, floor: Option<usize>, cx: &mut Context) {
         while !self.is_empty() && Some(measure.of(self.store.usage())) > floor {
             self.evict_next(measure, cx);
         }
@@ -71,6 +72,7 @@ impl Segment {
             unreachable!("a slot policy names its own victims")
         };
         let mut queues = Queues::new(&mut self.store, policy, Measure::Bytes, now);
+        queues.is_full = self.fullness == Fullness::Full;
         queues.victim_for(queue, len, &mut { CHANCES })
     }
 
@@ -89,7 +91,7 @@ impl Segment {
         }
         loop {
             let at = self.take_expired_place(len, cx);
-            if at.is_some() || self.room() > len || !self.expire_instead(cx) {
+            if at.is_some() || room(&self.store) > len || !self.expire_instead(cx) {
                 return at;
             }
         }

@@ -8,7 +8,8 @@
 
 use super::context::{Context, RemovalCause};
 use super::state::Segment;
-use crate::store::{Offset, Queue, Time};
+use crate::store::{Offset, Queue};
+use crate::time::Time;
 
 /// The records at each ring's tail, and then the buckets, that one write looks at.
 const STEPS: usize = 4;
@@ -54,11 +55,10 @@ impl Segment {
 
     /// Reclaims expired entries until `bytes` of them have gone, and says whether any did.
     pub fn expire_bytes(&mut self, bytes: usize, cx: &mut Context) -> bool {
-        let live = self.store.live();
-        while live - self.store.live() < bytes && self.expire_instead(cx) {}
-        let freed = live - self.store.live();
-        self.clean(freed, cx);
-        freed > 0
+        let (live, weight) = (self.store.live(), self.store.weight());
+        while weight - self.store.weight() < bytes && self.expire_instead(cx) {}
+        self.clean(live - self.store.live(), cx);
+        self.store.live() < live
     }
 
     /// Frees a ring's oldest record if it is dead or expired.

@@ -19,16 +19,6 @@ impl Limits {
         usage.entries <= self.most.entries && usage.payload <= self.most.payload
     }
 
-    /// Gives `usage` of each limit that there is to another segment.
-    pub fn pass(&mut self, usage: Usage, to: &mut Self) {
-        for measure in Measure::BOTH {
-            if measure.of(self.most) < usize::MAX {
-                *measure.of_mut(&mut self.most) -= measure.of(usage);
-                *measure.of_mut(&mut to.most) += measure.of(usage);
-            }
-        }
-    }
-
     /// `evict_to` of `amount`.
     #[inline]
     pub fn batch_floor(&self, amount: usize) -> usize {

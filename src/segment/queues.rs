@@ -5,7 +5,8 @@
 //! copied without being judged.
 
 use crate::policy::{Measure, QueuePolicy, Verdict};
-use crate::store::{Place, Queue, Store, Time};
+use crate::store::{Place, Queue, Store};
+use crate::time::Time;
 
 /// The most second chances that the search for one victim gives, which bounds an insert's work.
 pub const CHANCES: usize = 1024;
@@ -32,6 +33,8 @@ pub struct Queues<'a, P> {
     /// What there is too little room for.
     measure: Measure,
     now: Time,
+    /// Whether a gap in main is only a leftover in a cache that is full, and so no reason to spare.
+    pub is_full: bool,
 }
 
 impl<'a, P: QueuePolicy> Queues<'a, P> {
@@ -42,6 +45,7 @@ impl<'a, P: QueuePolicy> Queues<'a, P> {
             policy,
             measure,
             now,
+            is_full: false,
         }
     }
 
@@ -55,6 +59,12 @@ impl<'a, P: QueuePolicy> Queues<'a, P> {
                 return victim;
             }
         }
+    }
+
+    /// Like [`advance_tail`](Self::advance_tail), for the oldest record that is live.
+    pub fn next_judged(&mut self, queue: Queue, goal: Goal, chances: &mut usize) -> Option<Place> {
+        while self.store.skip_dead(queue).is_some() {}
+        self.advance_tail(queue, goal, chances)
     }
 
     /// Advances a ring's tail until `len` bytes fit at its head, or a victim turns up.
@@ -84,11 +94,13 @@ impl<'a, P: QueuePolicy> Queues<'a, P> {
 
         let spared = match (goal, queue) {
             (Goal::Victim, _) => false,
-            (Goal::Room(_), Queue::Probation) => !blocked || self.can_spare(len),
-            (Goal::Room(wanted), Queue::Main) => self.can_spare(wanted),
+            (Goal::Room(_), Queue::Probation) => {
+                !(blocked || self.is_full) || room(self.store) > len
+            }
+            (Goal::Room(wanted), Queue::Main) => room(self.store) > wanted,
         };
         if !spared {
-            let weighed = (self.measure == Measure::Bytes).then_some(len);
+            let weighed = (self.measure == Measure::Bytes).then(|| record.weight());
             match self
                 .policy
                 .judge(self.store, hash, place, weighed, *chances == 0)
@@ -101,6 +113,7 @@ impl<'a, P: QueuePolicy> Queues<'a, P> {
             return self.make_room_in_main(len, chances);
         }
         self.store.requeue(place);
+        self.store.count_turns(queue, 1);
         if queue == Queue::Probation {
             self.policy.on_promote(self.store, place.slot);
         }
@@ -114,14 +127,14 @@ impl<'a, P: QueuePolicy> Queues<'a, P> {
         self.store.prefetch_oldest(Queue::Main);
         self.victim_for(Queue::Main, len, chances)
     }
+}
 
-    /// Whether main has so much to spare that `len` bytes must be found without evicting.
-    ///
-    /// This begins later than cleaning does, by the headroom, so cleaning has made a lap by then.
-    #[inline]
-    fn can_spare(&self, len: usize) -> bool {
-        surplus(self.store) > len + self.store.ring(Queue::Main).capacity() / HEADROOM
-    }
+/// The bytes that must be found without evicting, since main has so much to spare.
+///
+/// This begins later than cleaning does, by the headroom, so cleaning has made a lap by then.
+#[inline]
+pub fn room(store: &Store) -> usize {
+    surplus(store).saturating_sub(store.ring(Queue::Main).capacity() / HEADROOM)
 }
 
 /// Free and dead bytes in main beyond those that it takes to reclaim them cheaply: a sixteenth of

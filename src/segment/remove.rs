@@ -4,17 +4,17 @@ use super::boundary::Boundary;
 use super::context::{Context, NeedsClock, RemovalCause};
 use super::state::Segment;
 use crate::policy::Measure;
-use crate::store::{Hash, Layout, Queue, Record};
+use crate::store::{Key, Layout, Queue, Record};
 
 impl Segment {
     /// Removes `key`, and says whether it was there and had not expired.
     #[inline]
-    pub fn remove(&mut self, hash: Hash, key: &[u8], cx: &mut Context) -> Result<bool, NeedsClock> {
+    pub fn remove(&mut self, key: Key, cx: &mut Context) -> Result<bool, NeedsClock> {
         if self.lacks_time(cx.now) {
             return Err(NeedsClock);
         }
         self.expire_some(cx);
-        let Some((place, record)) = self.store.find(hash, key) else {
+        let Some((place, record)) = self.store.find(key.hash, key.bytes) else {
             return Ok(false);
         };
         let (len, live) = (record.len(), !record.is_expired(cx.now));
@@ -67,7 +67,7 @@ impl Segment {
     /// entries tend to come back.
     pub fn clear(&mut self, cx: &mut Context) {
         // An untouched segment stays untouched.
-        if (self.counts.inserts | self.counts.arrivals).0 != 0 || !self.is_empty() {
+        if self.counts.inserts.0 != 0 || !self.is_empty() {
             self.empty(RemovalCause::Removed, self.store.layout(), cx);
         }
     }
@@ -83,7 +83,6 @@ impl Segment {
         }
         self.store.reset(layout);
         self.policy.clear();
-        self.filter.iter().for_each(|filter| filter.clear());
-        self.boundary = Boundary::new(self.shape(), layout.buckets);
+        self.boundary = Boundary::new(layout);
     }
 }

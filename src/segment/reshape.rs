@@ -1,28 +1,28 @@
 //! Dividing a segment's memory anew: for its index, for a loan, or for another capacity.
 
-use super::boundary::{Boundary, URGENT_WASTE, tolerance};
+use super::boundary::{Boundary, URGENT_WASTE, ideal_buckets, lean_buckets, loose, tolerance};
 use super::context::{Context, RemovalCause};
 use super::queues::{CHANCES, Goal, Queues};
-use super::shape::{Sample, Shape};
 use super::state::Segment;
+use crate::memory::Region;
 use crate::policy::{AnyPolicy, Measure, SlotPolicy};
-use crate::store::{Index, Layout, MAX_OVERHEAD, Migration, NewRecord, Queue, Region, Usage};
+use crate::store::{Index, Layout, MAX_OVERHEAD, Migration, NewRecord, Queue, Record, Usage};
 
 /// The most that an index grows at once, so that a few unusual entries cannot mislead it far.
 const MAX_GROWTH: usize = 4;
 
-/// How many entries ahead a rebuild of the index prefetches.
+/// How many entries ahead a rebuild of the index prefetches: about one wait for memory.
 const LEAD: usize = 8;
 
 impl Segment {
     /// Whether the boundary is certain to stay where it is for a record of `len`.
     #[inline(always)]
-    pub(super) fn boundary_suits(&self, len: usize) -> bool {
+    fn boundary_suits(&self, len: usize) -> bool {
         let (entries, main) = (self.store.usage().entries, self.store.ring(Queue::Main));
         let filling = || self.store.live() + len > main.capacity() / 4 * 3;
         entries < self.boundary.full_at
             && len <= main.capacity() / 2
-            && !(entries < self.boundary.sparse_below && filling())
+            && !(entries < self.boundary.sparse_below && filling() && !self.store.lends())
     }
 
     /// Sees that the index can take one more entry, and that main is large enough for `new`.
@@ -46,196 +46,118 @@ impl Segment {
 
     #[inline(never)]
     fn review_boundary(&mut self, usage: Usage, len: usize, cx: &mut Context) {
-        let (shape, present) = (self.shape(), self.store.layout());
-        let sample = Sample {
-            usage: self.store.usage() + usage,
-            bytes: self.store.live() + len,
-        };
-        let most = shape.most_buckets(len);
-        let ideal = shape.ideal_buckets(sample, self.limits.expected(sample.usage));
-        let ideal = shape.layout(ideal.min(most).min(present.buckets * MAX_GROWTH));
+        let (present, entries) = (self.store.layout(), self.store.usage().entries);
+        let ideal = present.with_buckets(self.buckets_for(present, usage, len));
 
         let waste = present.index_bytes().saturating_sub(ideal.index_bytes());
-        self.boundary.overdue = if waste > tolerance(shape, present.index_bytes()) {
+        self.boundary.overdue = if waste > tolerance(present) {
             self.boundary.overdue.saturating_add(len)
         } else {
             0
         };
-        let required = present.buckets > most;
-        let shrink = waste > shape.len / URGENT_WASTE || self.boundary.overdue > shape.len;
-        let grow = sample.usage.entries > self.boundary.full_at && ideal.buckets > present.buckets;
+        let required = present.buckets > self.most_buckets(present, len);
+        let shrink = waste > present.len / URGENT_WASTE || self.boundary.overdue > present.len;
+        let grow = entries >= self.boundary.full_at && ideal.buckets > present.buckets;
 
-        if required || shrink || grow {
-            self.reshape(shape, ideal.buckets, len, cx);
+        if (required || shrink || grow) && !self.reshape(ideal, cx) && required {
+            // With no memory for a second index, only an empty one can be rebuilt.
+            self.empty(RemovalCause::Evicted, ideal, cx);
         }
         while self.store.usage().entries >= self.boundary.full_at {
             self.evict_next(Measure::Entries, cx);
         }
     }
 
-    /// Takes on `shape`, which differs from its own only in length, evicting what will not fit.
-    pub fn set_shape(&mut self, shape: Shape, cx: &mut Context) {
-        let mut buckets = self.store.index().buckets();
-        if shape.len == 0 {
-            self.evict_down_to(Measure::Bytes, None, cx);
-            self.len = 0;
-            return self.empty(RemovalCause::Evicted, shape.first_layout(), cx);
-        } else if shape.len < self.len as usize {
-            let (present, lean) = (
-                shape.layout(buckets),
-                shape.layout(self.buckets_in(shape, 2)),
-            );
-            let waste = present.index_bytes().saturating_sub(lean.index_bytes());
-            if buckets > shape.most_buckets(0) || waste > shape.len / URGENT_WASTE {
-                buckets = lean.buckets;
-            }
-        }
-        self.reshape(shape, buckets, 0, cx);
+    /// The buckets that suit `layout`, once `usage` has been added in a record of `len`.
+    pub(super) fn buckets_for(&self, layout: Layout, usage: Usage, len: usize) -> usize {
+        let (usage, bytes) = (self.store.usage() + usage, self.store.live() + len);
+        let ideal = ideal_buckets(layout, usage, bytes, self.limits.expected(usage));
+        let cautious = match layout.lent {
+            0 => layout.buckets * MAX_GROWTH,
+            // A last small step would come when the rings are too full to give way.
+            _ if ideal <= loose(lean_buckets(usage.entries)) => ideal,
+            _ => lean_buckets(usage.entries),
+        };
+        ideal.min(cautious).min(self.most_buckets(layout, len))
     }
 
-    /// The buckets that suit the present entries in `shape`, with room for `growth` times as many.
-    pub(super) fn buckets_in(&self, shape: Shape, growth: usize) -> usize {
-        let (usage, bytes) = (self.store.usage(), self.store.live());
-        let ideal = shape.ideal_buckets(Sample { usage, bytes }, self.limits.expected(usage));
-        let needed = Index::buckets_for(usage.entries) * growth;
-        ideal.min(needed).min(shape.most_buckets(0))
+    /// The most buckets that leave main able to take a record of `len`, or any from probation.
+    fn most_buckets(&self, layout: Layout, len: usize) -> usize {
+        layout.most_buckets(len.max(match layout.lent {
+            0 => layout.full_probation,
+            _ => self.largest_inline + MAX_OVERHEAD,
+        }))
     }
 
-    /// Changes the length and the index where the segment lies, leaving room for a record of `len`.
-    fn reshape(&mut self, shape: Shape, buckets: usize, len: usize, cx: &mut Context) {
-        let (present, mut layout) = (self.store.layout(), shape.layout(buckets));
-        let migration = (buckets != present.buckets).then(|| Migration::in_place(layout));
-        match migration {
-            Some(Ok(_)) if self.store.has_deadlines() => {
-                self.sweep(RemovalCause::Expired, cx, |_| false)
-            }
-            Some(Ok(_)) | None => {}
-            // With no memory for a second index, only an empty one can be rebuilt.
-            Some(Err(_)) if present.buckets > shape.most_buckets(len) => {
-                self.len = shape.len as u32;
-                return self.empty(RemovalCause::Evicted, layout, cx);
-            }
-            Some(Err(_)) => layout = shape.layout(present.buckets),
+    /// Takes on `layout` where the segment lies, evicting what will not fit. Fails, and changes
+    /// nothing, if there is no memory to rebuild the index in.
+    pub(super) fn reshape(&mut self, layout: Layout, cx: &mut Context) -> bool {
+        if layout.buckets == self.store.index().buckets() {
+            self.clear_way_for(layout, cx);
+            self.store.shift_to(layout);
+            return true;
         }
-
-        if self.policy.has_queues() && shape.len < self.len as usize {
-            self.expire_to_fit(layout, cx);
+        let Ok(migration) = Migration::in_place(layout) else {
+            return false;
+        };
+        if self.store.has_deadlines() {
+            self.sweep(RemovalCause::Expired, cx, |_| false);
         }
         self.evict_to_fit(layout, CHANCES, cx);
-        // Main first, since making room in probation moves entries there.
-        for queue in [Queue::Main, Queue::Probation] {
-            self.shorten(queue, layout.span(queue).len(), cx);
+        self.clear_way_for(layout, cx);
+        self.migrate(migration, cx);
+        let has_asked = self.boundary.huge_at == usize::MAX;
+        self.boundary = Boundary::new(layout);
+        if has_asked {
+            self.boundary.huge_at = usize::MAX;
         }
-        let mut boundary = Boundary::new(shape, layout.buckets);
-        match migration {
-            Some(Ok(migration)) => self.migrate(migration, cx),
-            _ => boundary.overdue = self.boundary.overdue,
-        }
-        for queue in Queue::BOTH {
-            if layout.span(queue).len() > self.store.ring(queue).capacity() {
-                self.store.extend(queue, layout.span(queue).len());
-            }
-        }
-        self.store.release_holes(present.holes());
-        if self.boundary.huge_at == usize::MAX {
-            boundary.huge_at = usize::MAX;
-        }
-        (self.len, self.boundary) = (shape.len as u32, boundary);
+        true
     }
 
-    /// Reclaims expired entries, if there are any, until the rings can be shortened to `layout`
-    /// with no entry judged. Once a ring is cut, only those at its tail can go.
-    fn expire_to_fit(&mut self, layout: Layout, cx: &mut Context) {
-        // Main then has a surplus even if all of probation moves there.
-        let roomy = layout.span(Queue::Main).len() / 16 * 13;
-        while self.store.live() > roomy && self.expire_instead(cx) {}
-    }
-
-    /// Cuts a ring down to `len`, which holds its live records, and moves those that lay beyond.
-    fn shorten(&mut self, queue: Queue, len: usize, cx: &mut Context) {
-        let is_shorter = len < self.store.ring(queue).capacity();
-        let Some(mut cut) = is_shorter.then(|| self.store.cut(queue, len)).flatten() else {
-            return;
-        };
-        while let Some((from, record)) = self.store.step(&mut cut) {
-            let (len, ring) = (record.len(), self.store.ring(queue));
-            let is_roomy = !self.policy.has_queues()
-                || ring.live() + len <= ring.capacity() - ring.capacity() / 16;
-            let to = match queue {
-                Queue::Main if is_roomy => self.allocate_from_slack(len, cx),
-                // Only the tails may give way, since the index still leads to what was cut off.
-                _ => {
-                    while let Some(victim) = self.victim_for(queue, len, cx.now) {
-                        self.discard(victim, RemovalCause::Evicted, cx);
-                    }
-                    self.store.push(queue, len)
-                }
-            };
-            self.store.bring_back(from, to);
-        }
-    }
-
-    /// Moves to `region`, which is zeroed, and uses up to `len` of it. Evicts entries above
-    /// `max_entry`, and what else will not fit.
+    /// Moves to `region`, which is zeroed, and lends `lent` bytes of it. Evicts the entries that
+    /// `must_go`, and what else will not fit.
     pub fn resize(
         &mut self,
         region: Region,
-        len: usize,
-        max_entry: Option<usize>,
+        lent: usize,
+        must_go: Option<impl Fn(Record) -> bool>,
         cx: &mut Context,
     ) {
-        if max_entry.is_some() || self.store.has_deadlines() {
-            let too_large = |size| max_entry.is_some_and(|max| size > max);
-            self.sweep(RemovalCause::Evicted, cx, |record| {
-                too_large(record.payload())
-            });
+        if must_go.is_some() || self.store.has_deadlines() {
+            let goes = |record: Record| must_go.as_ref().is_some_and(|goes| goes(record));
+            self.sweep(RemovalCause::Evicted, cx, goes);
         }
-        let (present, reserved, address) = (self.shape(), region.len(), region.address());
-        let shape = Shape {
-            reserved,
-            address,
-            ..present
-        };
-        let least = if self.is_empty() {
-            0
-        } else {
-            shape.holding(0).len
-        };
-        let shape = shape.within(len.max(least));
-        if shape.len == 0 {
-            self.set_shape(present.within(0), cx);
-            self.store.replace_region(region, shape.first_layout());
-        } else {
-            let mut layout = shape.layout(self.buckets_in(shape, MAX_GROWTH));
-            // A roomier index is not worth an eviction, when the present one would cost none.
-            if shape.len >= present.len && !self.fits_in(layout) {
-                layout = shape.layout(self.store.index().buckets().min(shape.most_buckets(0)));
-            }
-            // This is work on the whole segment already, so every entry gets its chances.
-            self.evict_to_fit(layout, usize::MAX, cx);
-            self.migrate(Migration::into_region(layout, region), cx);
+        let (present, requirements) = (self.store.layout(), self.policy.requirements());
+        let whole = Layout::new(region.len(), requirements.extras, requirements.probation);
+        let needed = Index::buckets_for(self.store.usage().entries);
+        let layout =
+            (whole.lending(lent, present.span(Queue::Probation).len())).with_buckets(needed);
+
+        let mut layout = layout.with_buckets(self.buckets_for(layout, Usage::default(), 0));
+        // A roomier index is not worth an eviction, when the present one would cost none.
+        if layout.memory() >= present.memory() && !self.fits_in(layout) {
+            layout.buckets = present.buckets.min(self.most_buckets(layout, 0));
         }
-        self.len = shape.len as u32;
-        self.boundary = Boundary::new(shape, self.store.index().buckets());
+        // This is work on the whole segment already, so every entry gets its chances.
+        self.evict_to_fit(layout, usize::MAX, cx);
+        self.migrate(Migration::into_region(layout, region), cx);
+        self.boundary = Boundary::new(layout);
         self.consider_huge_pages();
     }
 
     fn fits_in(&self, layout: Layout) -> bool {
-        let fits = |queue| !self.overflows(queue, self.usable_in(layout, queue));
+        let fits = |queue| !self.overflows(queue, layout);
         self.store.usage().entries <= Index::max_entries(layout.buckets)
             && Queue::BOTH.into_iter().all(fits)
     }
 
-    /// Whether a ring holds more than `usable`. An entry that has main to itself must be left room
-    /// to gain a deadline.
-    fn overflows(&self, queue: Queue, usable: usize) -> bool {
+    /// Whether a ring holds more than it may in `layout`. An entry that has main to itself must be
+    /// left room to gain a deadline.
+    fn overflows(&self, queue: Queue, layout: Layout) -> bool {
         let (live, usage) = (self.store.ring(queue).live(), self.store.usage_of(queue));
+        let usable = Layout::usable(self.policy.has_queues(), layout.span(queue).len());
         let is_alone = queue == Queue::Main && usage.entries == 1;
-        live > usable || (is_alone && usage.payload + MAX_OVERHEAD > usable)
-    }
-
-    fn usable_in(&self, layout: Layout, queue: Queue) -> usize {
-        Shape::usable(self.policy.has_queues(), layout.span(queue).len())
+        live > usable || (is_alone && usage.payload.min(live) + MAX_OVERHEAD > usable)
     }
 
     fn migrate(&mut self, mut migration: Migration, cx: &mut Context) {
@@ -261,25 +183,23 @@ impl Segment {
         while self.store.usage().entries > Index::max_entries(layout.buckets) {
             self.evict_next(Measure::Entries, cx);
         }
-        for queue in Queue::BOTH {
-            let usable = self.usable_in(layout, queue);
+        for (queue, goal) in [
+            (Queue::Probation, Goal::Room(0)),
+            (Queue::Main, Goal::Victim),
+        ] {
             let mut chances = most_chances;
-            while self.overflows(queue, usable) {
+            while self.overflows(queue, layout) {
                 if self.expire_instead(cx) {
                     continue;
                 }
-                let goal = match queue {
-                    Queue::Probation => Goal::Room(0),
-                    Queue::Main => Goal::Victim,
+                let victim = match &mut self.policy {
+                    AnyPolicy::Queues(policy) => {
+                        let mut queues =
+                            Queues::new(&mut self.store, policy, Measure::Bytes, cx.now);
+                        queues.advance_tail(queue, goal, &mut chances)
+                    }
+                    AnyPolicy::Slots(_) => Some(self.victim_when_full(Measure::Bytes, cx.now)),
                 };
-                let victim =
-                    match &mut self.policy {
-                        AnyPolicy::Queues(policy) => {
-                            Queues::new(&mut self.store, policy, Measure::Bytes, cx.now)
-                                .advance_tail(queue, goal, &mut chances)
-                        }
-                        AnyPolicy::Slots(_) => Some(self.victim_when_full(Measure::Bytes, cx.now)),
-                    };
                 if let Some(victim) = victim {
                     self.discard(victim, RemovalCause::Evicted, cx);
                     chances = most_chances;

@@ -1,17 +1,23 @@
 //! A segment's parts, reading it, and taking one entry out.
 
-use std::sync::Arc;
-
 use super::boundary::Boundary;
 use super::context::{Context, NeedsClock, RemovalCause};
 use super::counts::Counts;
-use super::filter::KeyFilter;
 use super::limits::Limits;
-use super::shape::Shape;
+use crate::memory::Region;
 use crate::policy::{AnyPolicy, SlotPolicy};
-use crate::store::{
-    Expiry, Found, Hash, Hasher, Place, Record, RecordAddress, Region, Slot, Store, Time,
-};
+use crate::store::{Found, Hash, Hasher, Key, Layout, Place, Record, RecordAddress, Slot, Store};
+use crate::time::{Expiry, Time};
+
+/// How full the whole cache is, which a segment that shares it with a heap cannot see for itself.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fullness {
+    /// Room in this segment is room in the cache.
+    Roomy,
+    /// Nothing has been evicted yet, and main has less than its share.
+    Filling,
+    Full,
+}
 
 /// In the order that a read uses the fields, so that it touches few lines.
 #[repr(C)]
@@ -20,62 +26,46 @@ pub struct Segment {
     pub(super) policy: AnyPolicy,
     pub(super) boundary: Boundary,
     pub limits: Limits,
-    /// The memory that it may use, and the unit in which that changes: see [`Shape`].
-    pub(super) len: u32,
-    pub(super) page: u32,
+    pub counts: Counts,
+    /// Main is never trimmed so far that it could not take an entry of this size.
+    pub largest_inline: usize,
+    /// A slot policy's next victim as of the last census, and whether one such has been read since
+    /// the last levy.
+    pub(super) watched: Option<Slot>,
+    pub(super) is_reprieved: bool,
     /// The writes that are yet to leave the buckets alone: see `expire`.
     pub(super) rest: u8,
-    pub(super) filter: Option<Arc<KeyFilter>>,
-    pub counts: Counts,
+    pub fullness: Fullness,
 }
 
 impl Segment {
-    /// An empty segment in `region`, which is zeroed and has room for a [`Shape`] that works.
-    ///
-    /// One with a `filter` is for keys whose home is elsewhere, and starts dormant.
+    /// An empty segment in `region`, which is zeroed and at least [`Layout::least_len`].
     pub fn new(
         region: Region,
-        page: usize,
         policy: AnyPolicy,
         hasher: Hasher,
         limits: Limits,
-        filter: Option<Arc<KeyFilter>>,
+        largest_inline: usize,
     ) -> Self {
-        let shape = Shape {
-            reserved: region.len(),
-            len: if filter.is_some() { 0 } else { region.len() },
-            address: region.address(),
-            page,
-            requirements: policy.requirements(),
-        };
-        let layout = shape.first_layout();
+        let requirements = policy.requirements();
+        let layout = Layout::new(region.len(), requirements.extras, requirements.probation);
         Self {
             store: Store::new(region, layout, hasher),
             policy,
-            boundary: Boundary::new(shape, layout.buckets),
+            boundary: Boundary::new(layout),
             limits,
-            len: shape.len as u32,
-            page: page as u32,
-            rest: 0,
-            filter,
             counts: Counts::default(),
+            largest_inline,
+            watched: None,
+            is_reprieved: false,
+            rest: 0,
+            fullness: Fullness::Roomy,
         }
     }
 
     #[inline]
     pub fn store(&self) -> &Store {
         &self.store
-    }
-
-    #[inline]
-    pub fn shape(&self) -> Shape {
-        Shape {
-            reserved: self.store.reserved(),
-            len: self.len as usize,
-            address: self.store.address(),
-            page: self.page as usize,
-            requirements: self.policy.requirements(),
-        }
     }
 
     #[inline]
@@ -90,21 +80,24 @@ impl Segment {
     }
 
     /// Finds `key` unless it has expired. This is no access: see [`hit`](Self::hit).
+    ///
+    /// If the entry has a deadline, `now` gets that, and gives a time to hold it against.
     #[inline(always)]
-    pub fn find(&self, hash: Hash, key: &[u8], now: Time) -> Result<Option<Found<'_>>, NeedsClock> {
-        unexpired(self.store.find(hash, key), now)
+    pub fn find(
+        &self,
+        key: Key,
+        now: impl FnOnce(Time) -> Time,
+    ) -> Result<Option<Found<'_>>, NeedsClock> {
+        unexpired(self.store.find(key.hash, key.bytes), now)
     }
 
     /// Like [`find`](Self::find), and loads what a hit would change while it waits for the record.
     #[inline(always)]
-    pub fn find_to_hit(
-        &self,
-        hash: Hash,
-        key: &[u8],
-        now: Time,
-    ) -> Result<Option<Found<'_>>, NeedsClock> {
+    pub fn find_to_hit(&self, key: Key, now: Time) -> Result<Option<Found<'_>>, NeedsClock> {
         let meanwhile = |slot| self.policy.prefetch_hit(self.store.index(), slot);
-        unexpired(self.store.find_with(hash, key, meanwhile), now)
+        unexpired(self.store.find_with(key.hash, key.bytes, meanwhile), |_| {
+            now
+        })
     }
 
     /// Starts loading what a hit on the key of `hash` would touch, but for the likeliest record,
@@ -119,6 +112,7 @@ impl Segment {
     #[inline]
     pub fn hit(&mut self, place: Place, now: Time, idle: Time) {
         self.policy.on_hit(&mut self.store, place, now);
+        self.is_reprieved |= self.watched == Some(place.slot);
         if idle != Time::NEVER {
             let expiry = self.store.record(place.at).expiry();
             self.store.set_expiry(place, Expiry { idle, ..expiry }, now);
@@ -170,15 +164,6 @@ impl Segment {
             (Some(policy), _) => policy.on_remove(&mut self.store, place.slot),
             (None, _) => {}
         }
-        self.vacate(place);
-    }
-
-    /// Frees the record and the slot of an entry that the policy has let go of.
-    #[inline(always)]
-    pub(super) fn vacate(&mut self, place: Place) {
-        if let Some(filter) = &self.filter {
-            filter.remove(self.store.hash_at(place.at));
-        }
         self.store.remove(place);
     }
 
@@ -202,7 +187,6 @@ impl Segment {
             evictions: count,
             expirations: count,
             rejections: count,
-            arrivals: std::num::Wrapping(0),
         };
     }
 
@@ -223,35 +207,24 @@ impl Segment {
 
         let counts = self.counts;
         let gone = counts.removals + counts.evictions + counts.expirations;
-        assert_eq!(
-            (counts.inserts + counts.arrivals - gone).0,
-            usage.entries as u64
-        );
+        assert_eq!((counts.inserts - gone).0, usage.entries as u64);
 
         let layout = self.store.layout();
-        assert_eq!(layout.rings, self.shape().layout(layout.buckets).rings);
-        let pages = layout.holes().map(|hole| {
-            let address = self.store.address();
-            crate::store::whole(address + hole.start..address + hole.end, self.page as usize).len()
-        });
-        let resident = layout.reserved - pages[0] - pages[1];
-        assert!(
-            resident <= self.shape().footprint(),
-            "more memory than it has paid for"
-        );
-        if let Some(filter) = &self.filter {
-            let records = crate::store::Queue::BOTH
-                .into_iter()
-                .flat_map(|q| self.store.records(q));
-            filter.check(records.map(|(at, _)| self.store.hash_at(at)));
-        }
+        let probation = layout.span(crate::store::Queue::Probation).len();
+        assert!(probation <= layout.full_probation && layout.full_probation <= layout.main_at);
     }
 }
 
 #[inline(always)]
-fn unexpired(found: Option<Found<'_>>, now: Time) -> Result<Option<Found<'_>>, NeedsClock> {
-    match found {
-        Some((_, record)) if record.is_timed() && now == Time::UNREAD => Err(NeedsClock),
-        found => Ok(found.filter(|(_, record)| !record.is_expired(now))),
+fn unexpired(
+    found: Option<Found<'_>>,
+    now: impl FnOnce(Time) -> Time,
+) -> Result<Option<Found<'_>>, NeedsClock> {
+    let Some(due) = found.filter(|it| it.1.is_timed()).map(|it| it.1.due()) else {
+        return Ok(found);
+    };
+    match now(due) {
+        Time::UNREAD => Err(NeedsClock),
+        now => Ok(found.filter(|_| now < due)),
     }
 }

@@ -1,9 +1,10 @@
 //! Writing an entry: a new one, over an old one, or again with another deadline.
 
 use super::context::{Context, NeedsClock, RemovalCause};
-use super::state::Segment;
+use super::state::{Fullness, Segment};
 use crate::policy::{AnyPolicy, Arrival, Measure, SlotPolicy};
-use crate::store::{Expiry, Hash, MAX_SIDE, NewRecord, Offset, Place, Queue, Slot, Time, Usage};
+use crate::store::{Hash, Life, MAX_SIDE, NewRecord, Offset, Place, Queue, Slot, Usage};
+use crate::time::{Expiry, Time};
 
 /// What the policy knew of an entry, kept while the entry is out of the index.
 pub struct PolicyState {
@@ -14,7 +15,7 @@ pub struct PolicyState {
 
 impl Segment {
     /// Stores `new`, whose key has `hash`, in the place of any entry with that key. The segment
-    /// must be able to [hold](super::Shape::can_hold) it.
+    /// must be able to [hold](crate::store::Layout::largest_inline) it.
     #[inline]
     pub fn insert(
         &mut self,
@@ -35,10 +36,26 @@ impl Segment {
                     self.discard(expired, RemovalCause::Expired, cx);
                 }
                 self.counts.inserts += 1;
-                self.store_new(hash, new, None, cx);
+                let mut queue = self.announce(hash, new);
+                // A small entry gets there when probation's ring overflows.
+                if new.is_large() && self.fullness == Fullness::Filling {
+                    queue = Queue::Main;
+                }
+                self.store_in(queue, hash, new, None, cx);
             }
         }
         Ok(())
+    }
+
+    /// Tells the policy of an absent key that is to be stored, and gives the ring for it.
+    #[inline(always)]
+    pub(super) fn announce(&mut self, hash: Hash, new: &NewRecord) -> Queue {
+        let mut share = self.limits.share;
+        if self.fullness != Fullness::Roomy && !self.policy.has_queues() {
+            // Beside a heap it has no size of its own to fill. The sixth is for the overhead.
+            share.payload = share.payload.min(self.store.layout().len / 6 * 5);
+        }
+        (self.policy).before_insert(&mut self.store, hash, new.weight(), share)
     }
 
     /// What comes before any write, where deadlines are concerned.
@@ -60,7 +77,7 @@ impl Segment {
             .count_removal(record, RemovalCause::Replaced, cx);
         if new.is_shaped_like(&record) {
             self.unlink(old.slot);
-            self.store.overwrite(old, new);
+            self.store.overwrite(old, hash, new);
             self.policy
                 .on_insert(&mut self.store, old.slot, Arrival::Rewritten, cx.now);
         } else {
@@ -72,15 +89,15 @@ impl Segment {
     #[inline(never)]
     fn rewrite(&mut self, hash: Hash, old: Place, new: &NewRecord, cx: &mut Context) {
         let kept = self.lift(old, new.len(), cx);
-        self.store_again(hash, new, Some(&kept), cx);
+        self.store_again(hash, new, &kept, cx);
     }
 
     /// Takes an entry out that is to be stored again. A record of `len` will do its own cleaning.
-    fn lift(&mut self, old: Place, len: usize, cx: &mut Context) -> PolicyState {
+    pub(super) fn lift(&mut self, old: Place, len: usize, cx: &mut Context) -> PolicyState {
         self.unlink(old.slot);
         let kept = self.policy_state(old);
         let freed = self.store.record(old.at).len().saturating_sub(len);
-        self.vacate(old);
+        self.store.remove(old);
         self.clean(freed, cx);
         kept
     }
@@ -96,96 +113,19 @@ impl Segment {
         state
     }
 
-    /// Moves the entries whose keys `picks` to another segment, coldest first, and with them their
-    /// part of any limit. Gives their usage.
-    pub fn hand_over(
-        &mut self,
-        to: &mut Self,
-        picks: impl Fn(&[u8]) -> bool,
-        cx: &mut Context,
-    ) -> Usage {
-        let (mut slots, before) = (Vec::new(), self.store.usage());
-        self.policy.coldest_first(&self.store, &mut |slot| {
-            if picks(self.store.record(self.store.place(slot).at).key) {
-                slots.push(slot);
-            }
-        });
-        for slot in slots {
-            let place = self.store.place(slot);
-            let record = self.store.record(place.at);
-            let new = NewRecord::again(record, record.expiry().deadline, cx.now);
-            let (hash, kept) = (self.store.hash_at(place.at), self.policy_state(place));
-            self.limits
-                .pass(Usage::one(record.payload()), &mut to.limits);
-            to.put_in(hash, &new, &kept, false, cx);
-            self.unlink(place.slot);
-            self.vacate(place);
-            self.counts.arrivals -= 1;
-        }
-        let mut moved = before;
-        moved -= self.store.usage();
-        moved
-    }
-
-    /// The first half of an overwrite that may end in another segment. Gives `None` unless the key
-    /// was there and had not expired.
-    pub fn take_out(&mut self, hash: Hash, key: &[u8], cx: &mut Context) -> Option<PolicyState> {
-        let (old, record) = self.store.find(hash, key)?;
-        if record.is_expired(cx.now) {
-            self.discard(old, RemovalCause::Expired, cx);
-            return None;
-        }
-        self.counts
-            .count_removal(record, RemovalCause::Replaced, cx);
-        self.counts.arrivals -= 1;
-        Some(self.lift(old, 0, cx))
-    }
-
-    /// The second half: stores the key that was taken out, here or in another segment.
-    pub fn put_in(
+    /// One copy of [`store_in`](Self::store_in) for the entries that have been [lifted](Self::lift).
+    #[inline(never)]
+    pub(super) fn store_again(
         &mut self,
         hash: Hash,
         new: &NewRecord,
         kept: &PolicyState,
-        from_here: bool,
         cx: &mut Context,
     ) {
-        let is_valid = from_here || !self.policy.requirements().local_side_data;
-        self.store.keep_base_near(cx.now);
-        self.counts.arrivals += 1;
-        self.store_again(hash, new, is_valid.then_some(kept), cx);
-    }
-
-    /// One copy of [`store_new`](Self::store_new) for all the rarer callers.
-    #[inline(never)]
-    fn store_again(
-        &mut self,
-        hash: Hash,
-        new: &NewRecord,
-        kept: Option<&PolicyState>,
-        cx: &mut Context,
-    ) {
-        self.store_new(hash, new, kept, cx);
+        self.store_in(kept.queue, hash, new, Some(kept), cx);
     }
 
     /// Makes room for an entry whose key is absent, and stores it.
-    #[inline(always)]
-    fn store_new(
-        &mut self,
-        hash: Hash,
-        new: &NewRecord,
-        kept: Option<&PolicyState>,
-        cx: &mut Context,
-    ) {
-        let queue = match kept {
-            Some(kept) => kept.queue,
-            None => self
-                .policy
-                .before_insert(&mut self.store, hash, self.limits.share),
-        };
-        self.store_in(queue, hash, new, kept, cx);
-    }
-
     #[inline(always)]
     pub(super) fn store_in(
         &mut self,
@@ -205,10 +145,7 @@ impl Segment {
         self.adjust_boundary(new, cx);
         let at = self.allocate(queue, len, cx);
         let slot = self.claim_slot(hash, cx);
-        self.store.fill(Place { slot, at }, new);
-        if let Some(filter) = &self.filter {
-            filter.add(hash);
-        }
+        self.store.fill(Place { slot, at }, hash, new);
 
         let arrival = kept.map_or(Arrival::New, |kept| {
             let index = self.store.index_mut();
@@ -265,15 +202,18 @@ impl Segment {
         }
 
         let record = self.store.record(place.at);
-        let (old_len, copy) = (record.len(), [record.key, record.value].concat());
-        let (key, value) = copy.split_at(record.key.len());
-        let is_far = NewRecord::again(record, deadline, cx.now).is_far;
-        let new = NewRecord {
-            key,
-            value,
-            expiry,
-            is_far,
-            is_brief: false,
+        let life = Life::new(expiry, cx.now);
+        let is_far = life.is_far || (expiry.idle != Time::NEVER && record.takes_far_times());
+        let (old_len, life) = (record.len(), Life { is_far, ..life });
+        let extent = record.extent().map(|extent| extent.own());
+        let copy;
+        let new = match &extent {
+            Some(extent) => NewRecord::large(extent, life),
+            None => {
+                copy = [record.key, record.value].concat();
+                let (key, value) = copy.split_at(record.key.len());
+                NewRecord::new(key, value, life)
+            }
         };
         if !self.make_slack_beside(place.slot, new.len().saturating_sub(old_len), cx) {
             return self.rewrite(hash, place, &new, cx);
@@ -282,7 +222,7 @@ impl Segment {
         self.store.release(place.at);
         (self.store.index_mut()).set_offset(place.slot, Offset::NOWHERE);
         let at = self.allocate_from_slack(new.len(), cx);
-        self.store.fill(Place { at, ..place }, &new);
+        self.store.fill(Place { at, ..place }, hash, &new);
         self.clean(new.len(), cx);
     }
 

@@ -10,7 +10,7 @@
 use bytes::{Buf, BufMut};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::store::{Expiry, Time};
+use crate::time::{Expiry, Time};
 
 /// The first byte is not text in any common encoding.
 pub const MAGIC: [u8; 8] = *b"\x89ringbin";

@@ -14,7 +14,7 @@ use super::file;
 use super::format::{
     BlockHead, CHECKSUM, Entry, EntryHead, Header, MAGIC, MAX_RUNS, MAX_SHARED_BODY, VERSION, Wall,
 };
-use crate::store::{Expiry, Time};
+use crate::time::{Expiry, Time};
 
 type Result<T> = std::result::Result<T, SnapshotError>;
 

@@ -7,9 +7,8 @@ use super::error::SnapshotError;
 use super::format::Wall;
 use super::reader::{Block, Reader};
 use super::time::Now;
-use crate::cache::Cache;
-use crate::segment::RestoreOutcome;
-use crate::store::{Expiry, NewRecord};
+use crate::cache::{Cache, RestoreOutcome};
+use crate::time::Expiry;
 
 /// What [`Cache::restore`] did with a snapshot's entries. The counts add up to the number saved.
 ///
@@ -106,13 +105,7 @@ fn restore(cache: &Cache, path: &Path) -> Result<Restored, SnapshotError> {
                 let records = entries.filter_map(|entry| {
                     let skip = superseded.next() == Some(true);
                     skipped += usize::from(skip);
-                    (!skip).then(|| NewRecord {
-                        key: entry.key,
-                        value: entry.value,
-                        expiry: expiry(entry.expiry),
-                        is_far: true,
-                        is_brief: false,
-                    })
+                    (!skip).then(|| (entry.key, entry.value, expiry(entry.expiry)))
                 });
                 cache.restore_many(records, |outcome| restored.count(outcome));
             }

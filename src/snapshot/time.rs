@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use super::format::Wall;
-use crate::store::Time;
+use crate::time::Time;
 
 pub fn wall_clock() -> Time<Wall> {
     let elapsed = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();

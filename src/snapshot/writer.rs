@@ -6,7 +6,7 @@ use std::io::{self, Seek, Write};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::format::{BlockHead, CHECKSUM, Entry, Header, MAX_SHARED_BODY, Wall};
-use crate::store::Time;
+use crate::time::Time;
 
 /// Bytes gathered for each write: few system calls, from a buffer that stays in the processor.
 const WRITE_SIZE: usize = 2 * MAX_SHARED_BODY;

@@ -11,6 +11,7 @@ use std::sync::atomic::AtomicU8;
 
 use super::arch::{self, GROUP, LINE};
 use super::hash::Tag;
+use crate::memory::Plain;
 
 /// Slots in a bucket: as many as fit in a line at six bytes each.
 pub const LANES: usize = 10;
@@ -28,6 +29,9 @@ pub struct Bucket {
 }
 
 const _: () = assert!(size_of::<Bucket>() == LINE && std::mem::offset_of!(Bucket, metas) >= GROUP);
+
+// SAFETY: its fields are all bytes, and fill the line.
+unsafe impl Plain for Bucket {}
 
 impl Bucket {
     /// The lanes that hold `tag`.

@@ -4,6 +4,7 @@ use std::collections::TryReserveError;
 
 use super::record::Record;
 use super::stamp::Base;
+use crate::memory::Share;
 
 /// A queue of records, packed as they are in a ring.
 #[derive(Default)]
@@ -11,6 +12,8 @@ pub struct RecordBuffer {
     bytes: Vec<u8>,
     /// Where the first record that has not been popped begins.
     next: usize,
+    /// A hold on the extent of each large record, since those are not copied.
+    shares: Vec<Share>,
 }
 
 impl RecordBuffer {
@@ -19,6 +22,9 @@ impl RecordBuffer {
 
     #[inline]
     pub fn push(&mut self, record: Record) {
+        if let Some(extent) = record.extent() {
+            self.shares.push(extent.share());
+        }
         self.bytes.extend_from_slice(record.bytes);
         if record.is_timed() {
             self.bytes.extend_from_slice(&record.base().to_bytes());
@@ -41,6 +47,7 @@ impl RecordBuffer {
     /// Empties it, and keeps its memory.
     pub fn clear(&mut self) {
         self.bytes.clear();
+        self.shares.clear();
         self.next = 0;
     }
 

@@ -3,7 +3,7 @@
 use super::entries::{Place, Store};
 use super::record;
 use super::stamp::Base;
-use super::time::{Expiry, Time};
+use crate::time::{Expiry, Time};
 
 impl Store {
     /// How many entries have a deadline.

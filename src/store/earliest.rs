@@ -86,16 +86,16 @@ fn least<T>(level: &[T], group: usize, stamp: impl Fn(&T) -> [u8; NODE]) -> (Sta
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::memory::{Pages, Region};
+    use crate::store::LINE;
     use crate::store::stamp::Base;
-    use crate::store::{LINE, Pages, Region, Time};
+    use crate::time::Time;
 
     #[test]
     fn the_first_bucket_is_the_one_with_the_earliest_stamp_at_any_depth() {
         let mut rng = fastrand::Rng::with_seed(1);
         for count in [4, 16, 18, 256, 258, 5_000] {
-            let mut buckets = Region::map(count * LINE, Pages::Small)
-                .unwrap()
-                .into_buckets();
+            let mut buckets = Region::map(count * LINE, Pages::Small).unwrap().cast();
             let (mut tree, mut root) = (vec![[0; NODE]; tree_bytes(count) / NODE], Stamp::NEVER);
             let mut earliest = Earliest {
                 buckets: &mut buckets,

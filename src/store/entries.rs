@@ -3,7 +3,6 @@
 use std::ops::Range;
 
 use super::arch::{LINE, prefetch};
-use super::arena::Region;
 use super::hash::{Hash, Hasher};
 use super::index::{Index, Slot};
 use super::layout::{Layout, Queue};
@@ -11,6 +10,7 @@ use super::record::{self, NewRecord, Record};
 use super::ring::{Offset, Ring, Walk};
 use super::stamp::Base;
 use super::usage::Usage;
+use crate::memory::Region;
 
 /// Both addresses of an entry.
 #[derive(Clone, Copy, Debug)]
@@ -62,24 +62,18 @@ pub struct Store {
     pub(super) oldest_hash: [Hash; 2],
     /// Bytes of live records copied to reclaim space or to reorder.
     pub(super) relocated: u64,
-}
-
-/// Tells the mapping that the holes of the store that starts where `region` does have changed.
-pub(super) fn move_holes(region: &Region, old: [Range<usize>; 2], new: [Range<usize>; 2]) {
-    let addresses = |hole: Range<usize>| region.address() + hole.start..region.address() + hole.end;
-    for (old, new) in old.into_iter().zip(new) {
-        region.mapping().move_hole(addresses(old), addresses(new));
-    }
+    /// The sum of the sizes of the large entries.
+    in_heap: usize,
+    /// For each ring, how many entries have left it or gone round again. It wraps.
+    turns: [u32; 2],
+    /// These are as in [`Layout`].
+    pub(super) lent: usize,
+    pub(super) full_probation: usize,
 }
 
 impl Store {
-    /// An empty store in `region`, which must be zeroed.
-    pub fn new(region: Region, layout: Layout, hasher: Hasher) -> Self {
-        move_holes(&region, [0..0, 0..0], layout.holes());
-        Self::around(region, layout, hasher)
-    }
-
-    fn around(mut region: Region, layout: Layout, hasher: Hasher) -> Self {
+    /// An empty store in `region`, which must be zeroed, with a layout that lends nothing.
+    pub fn new(mut region: Region, layout: Layout, hasher: Hasher) -> Self {
         Self {
             bytes: region.split_to(layout.index_at()),
             index: Index::new(region, layout.buckets, layout.extras),
@@ -90,27 +84,37 @@ impl Store {
             base: Base::default(),
             oldest_hash: Default::default(),
             relocated: 0,
+            in_heap: 0,
+            turns: [0; 2],
+            lent: 0,
+            full_probation: layout.full_probation,
         }
     }
 
     /// Forgets every entry, gives the pages back, and divides the memory as `layout` says.
     pub fn reset(&mut self, layout: Layout) {
+        self.release_extents();
         self.want_huge_pages(false);
-        move_holes(&self.bytes, self.layout().holes(), layout.holes());
-        let mut region = self.take_region();
+        let (mut region, kept) = (self.take_region(), (self.relocated, self.turns, self.lent));
         region.wipe(layout.index_at());
-        *self = Self {
-            relocated: self.relocated,
-            ..Self::around(region, layout, self.hasher)
-        };
+        *self = Self::new(region, layout, self.hasher);
+        (self.relocated, self.turns, self.lent) = kept;
+        self.lend(layout.lent);
     }
 
-    /// Moves a store that holds nothing to `region`, which must be zeroed.
-    pub fn replace_region(&mut self, region: Region, layout: Layout) {
-        *self = Self {
-            relocated: self.relocated,
-            ..Self::new(region, layout, self.hasher)
-        };
+    /// Lets go of every large entry's extent. No record may be read after this.
+    fn release_extents(&mut self) {
+        for queue in Queue::BOTH {
+            let mut walk = self.walk(queue);
+            while let Some((_, record)) =
+                (self.in_heap > 0).then(|| walk.next(&self.bytes)).flatten()
+            {
+                self.in_heap -= record.weight() - record.len();
+                // SAFETY: the walk has passed the record, and the caller is done with the rings.
+                #[expect(unsafe_code)]
+                drop(unsafe { record.into_extent() });
+            }
+        }
     }
 
     pub(super) fn take_region(&mut self) -> Region {
@@ -119,9 +123,10 @@ impl Store {
 
     pub fn layout(&self) -> Layout {
         Layout {
-            reserved: self.reserved(),
+            len: self.len(),
+            lent: self.lent,
             main_at: self.ring(Queue::Main).span().start,
-            rings: Queue::BOTH.map(|queue| self.ring(queue).capacity()),
+            full_probation: self.full_probation,
             buckets: self.index.buckets(),
             extras: self.index.extras(),
         }
@@ -129,7 +134,7 @@ impl Store {
 
     /// The bytes of its address space.
     #[inline]
-    pub fn reserved(&self) -> usize {
+    fn len(&self) -> usize {
         self.bytes.len() + self.index.bytes()
     }
 
@@ -140,7 +145,7 @@ impl Store {
 
     /// Says whether so much of it is in use that huge pages would waste little.
     pub fn want_huge_pages(&self, wanted: bool) {
-        let span = self.address()..self.address() + self.reserved();
+        let span = self.address()..self.address() + self.len();
         self.bytes.mapping().want_huge(span, wanted);
     }
 
@@ -183,6 +188,28 @@ impl Store {
     #[inline]
     pub fn live(&self) -> usize {
         self.rings[0].live() + self.rings[1].live()
+    }
+
+    /// Bytes in live records and in their extents.
+    #[inline]
+    pub fn weight(&self) -> usize {
+        self.live() + self.in_heap
+    }
+
+    #[inline]
+    pub fn lends(&self) -> bool {
+        self.lent > 0
+    }
+
+    #[inline]
+    pub fn turns(&self, queue: Queue) -> u32 {
+        self.turns[queue as usize]
+    }
+
+    /// Notes that so many entries have left a ring's order, or gone to the back of it.
+    #[inline]
+    pub fn count_turns(&mut self, queue: Queue, count: usize) {
+        self.turns[queue as usize] = self.turns(queue).wrapping_add(count as u32);
     }
 
     #[cfg(test)]
@@ -243,7 +270,7 @@ impl Store {
     /// The hash of a live record's key.
     #[inline]
     pub fn hash_at(&self, at: Offset) -> Hash {
-        self.hasher.hash(self.record(at).key)
+        self.record(at).hash(self.hasher)
     }
 
     /// Works back from a live record to its hash and its slot.
@@ -307,8 +334,11 @@ impl Store {
 
     /// Writes `new` to claimed bytes, and points a claimed slot at it.
     #[inline(always)]
-    pub fn fill(&mut self, place: Place, new: &NewRecord) {
-        self.overwrite(place, new);
+    pub fn fill(&mut self, place: Place, hash: Hash, new: &NewRecord) {
+        self.overwrite(place, hash, new);
+        if new.is_large() {
+            self.in_heap += new.payload();
+        }
         self.index.set_offset(place.slot, place.at);
         self.usages[self.queue_of(place.at) as usize] += Usage::one(new.payload());
         self.timed += usize::from(new.is_timed());
@@ -316,8 +346,8 @@ impl Store {
 
     /// Writes `new` over a record of the same length and payload.
     #[inline(always)]
-    pub fn overwrite(&mut self, place: Place, new: &NewRecord) {
-        new.write(&mut self.bytes[place.at.get()..], self.base);
+    pub fn overwrite(&mut self, place: Place, hash: Hash, new: &NewRecord) {
+        new.write(&mut self.bytes[place.at.get()..], hash, self.base);
         if new.is_timed() {
             self.index
                 .expect(place.slot, self.base.stamp(new.expiry.due()));
@@ -327,11 +357,17 @@ impl Store {
     /// Kills a record. Its slot stays claimed.
     #[inline]
     pub fn release(&mut self, at: Offset) {
-        let (queue, record) = (self.queue_of(at) as usize, self.record(at));
+        let (queue, record) = (self.queue_of(at), self.record(at));
         let (len, payload, timed) = (record.len(), record.payload(), record.is_timed());
-        self.usages[queue] -= Usage::one(payload);
+        // SAFETY: the record dies here.
+        #[expect(unsafe_code)]
+        if let Some(_extent) = unsafe { record.into_extent() } {
+            self.in_heap -= payload;
+        }
+        self.usages[queue as usize] -= Usage::one(payload);
         self.timed -= usize::from(timed);
-        self.rings[queue].release(&mut self.bytes, at, len);
+        self.count_turns(queue, 1);
+        self.rings[queue as usize].release(&mut self.bytes, at, len);
     }
 
     /// Kills a record and frees its slot.
@@ -384,9 +420,9 @@ impl Store {
     /// Panics unless rings, index and counts agree.
     #[cfg(any(test, fuzzing))]
     pub fn check(&self) {
-        let mut timed = 0;
+        let (mut timed, mut weight) = (0, 0);
         for queue in Queue::BOTH {
-            assert!(self.ring(queue).span().end <= self.bytes.len());
+            assert_eq!(self.ring(queue).span(), self.layout().span(queue));
             self.ring(queue).check(&self.bytes);
             let mut usage = Usage::default();
             for (at, record) in self.records(queue) {
@@ -394,6 +430,8 @@ impl Store {
                 assert_eq!(place.at, at, "a key is stored twice");
                 usage += Usage::one(record.payload());
                 timed += usize::from(record.is_timed());
+                weight += record.weight();
+                assert_eq!(record.hash(self.hasher), self.hasher.hash(record.key));
                 let earliest = self.index.earliest_in(place.slot.bucket());
                 assert!(
                     self.index.earliest <= earliest && earliest <= self.base.stamp(record.due())
@@ -403,5 +441,12 @@ impl Store {
         }
         let slots = (0..self.index.buckets()).flat_map(|bucket| self.index.occupied(bucket));
         assert_eq!((slots.count(), timed), (self.usage().entries, self.timed));
+        assert_eq!(weight, self.weight());
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.release_extents();
     }
 }

@@ -42,6 +42,13 @@ impl Hasher {
     }
 }
 
+/// A key, hashed.
+#[derive(Clone, Copy, Default)]
+pub struct Key<'a> {
+    pub bytes: &'a [u8],
+    pub hash: Hash,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Hash(u64);
 
@@ -66,7 +73,7 @@ impl Hash {
     /// A number from 0 to 1 that is the same for a key each time, to take a sample of keys by.
     #[inline]
     pub fn fraction(self) -> f32 {
-        (self.0.wrapping_mul(GOLDEN) >> u32::BITS) as f32 / (1_u64 << u32::BITS) as f32
+        self.draw() as f32 / (1_u64 << u32::BITS) as f32
     }
 
     /// Another hash of the same key, for a choice that must not follow from this one.
@@ -75,10 +82,20 @@ impl Hash {
         Self(self.0.rotate_left(u32::BITS) ^ salt.wrapping_mul(GOLDEN))
     }
 
-    /// Bits that [`bucket`](Self::bucket) does not use.
+    /// A number that does not follow from the key's segment or bucket.
     #[inline]
-    pub fn high(self) -> u32 {
-        (self.0 >> TAG_SHIFT) as u32
+    pub fn draw(self) -> usize {
+        (self.0.wrapping_mul(GOLDEN) >> u32::BITS) as usize
+    }
+
+    #[inline]
+    pub fn to_bytes(self) -> [u8; 8] {
+        self.0.to_ne_bytes()
+    }
+
+    #[inline]
+    pub fn from_bytes(bytes: [u8; 8]) -> Self {
+        Self(u64::from_ne_bytes(bytes))
     }
 
     /// Bits that tell apart keys of one bucket, however many bits chose the segment.

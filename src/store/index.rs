@@ -14,12 +14,12 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::arch::{LINE, prefetch};
-use super::arena::Region;
 use super::bucket::{Bucket, LANES, Lanes};
 use super::earliest::{self, Earliest};
 use super::hash::{Hash, Tag};
 use super::ring::Offset;
 use super::stamp::Stamp;
+use crate::memory::Region;
 
 /// The load, in percent, that an index is sized for. Few inserts have to move an entry at this.
 const TARGET_LOAD: usize = 85;
@@ -118,7 +118,7 @@ impl Index {
     pub fn new(mut region: Region, buckets: usize, extras: Extras) -> Self {
         debug_assert!(buckets.is_multiple_of(2) && region.len() == extras.index_bytes(buckets));
         Self {
-            buckets: region.split_to(buckets * LINE).into_buckets(),
+            buckets: region.split_to(buckets * LINE).cast(),
             extra: region,
             extras,
             earliest: Stamp::NEVER,
@@ -432,7 +432,8 @@ impl IndexAddress {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::{Hasher, Pages};
+    use crate::memory::Pages;
+    use crate::store::Hasher;
 
     const EXTRAS: Extras = Extras {
         side: 4,

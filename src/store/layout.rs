@@ -2,7 +2,18 @@
 
 use std::ops::Range;
 
-use super::index::Extras;
+use super::arch::LINE;
+use super::index::{Extras, Index};
+use super::record::MAX_OVERHEAD;
+
+/// A lone ring leaves one part in this many free. Its policy's victims die wherever they lie, and
+/// with less slack, reclaiming their space would copy many records for each insert.
+const SLACK: usize = 8;
+
+/// A segment starts with an index of at most this many buckets, so that a new cache touches little
+/// memory, and of at most this part of it, so that the index is in no large record's way.
+const FIRST_BUCKETS: usize = 64;
+const FIRST_INDEX_PART: usize = 32;
 
 /// One of a segment's two rings. A policy that needs only one has an empty probation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,19 +26,21 @@ impl Queue {
     pub const BOTH: [Self; 2] = [Self::Probation, Self::Main];
 }
 
-/// A segment's address space. The holes are empty unless it has lent memory to others.
+/// A segment's address space.
 ///
 /// ```text
-/// 0                    main_at                                          reserved
-/// │ probation │ hole   │ main                    │ hole         │ index │
+/// 0                lent        main_at                              len
+/// │ lent to others │ probation │ main                       │ index │
 /// ```
 #[derive(Clone, Copy, Debug)]
 pub struct Layout {
     /// A whole number of lines.
-    pub reserved: usize,
+    pub len: usize,
+    /// Whole pages that are the system's, so that the heap or another segment can have as many.
+    pub lent: usize,
     pub main_at: usize,
-    /// The bytes of each ring.
-    pub rings: [usize; 2],
+    /// The length of probation when nothing is lent.
+    pub full_probation: usize,
     pub buckets: usize,
     pub extras: Extras,
 }
@@ -36,24 +49,89 @@ impl Layout {
     /// Offsets are 32 bits.
     pub const MAX_LEN: usize = u32::MAX as usize;
 
+    /// An empty segment that lends nothing, with `probation` percent for that ring.
+    pub fn new(len: usize, extras: Extras, probation: usize) -> Self {
+        let full_probation = (len as u64 * probation as u64 / 100) as usize;
+        let buckets = extras.buckets_in(len / FIRST_INDEX_PART);
+        Self {
+            len,
+            lent: 0,
+            main_at: full_probation,
+            full_probation,
+            buckets: buckets.clamp(Index::MIN_BUCKETS, FIRST_BUCKETS),
+            extras,
+        }
+    }
+
+    /// The smallest segment: the smallest index, and a quarter as much again for the rings.
+    pub fn least_len(extras: Extras) -> usize {
+        (extras.index_bytes(Index::MIN_BUCKETS) / 4 * 5).next_multiple_of(LINE)
+    }
+
+    /// The same, with an index of `buckets` and main taking up the difference.
+    pub fn with_buckets(self, buckets: usize) -> Self {
+        Self { buckets, ..self }
+    }
+
+    /// The same, lending `lent` bytes, and with a probation as near to `probation` as it may be.
+    /// Neither part is ever longer than when nothing is lent.
+    pub fn lending(self, lent: usize, probation: usize) -> Self {
+        let main_at = (lent + probation.min(self.full_probation)).max(self.full_probation);
+        Self {
+            lent,
+            main_at,
+            ..self
+        }
+    }
+
+    /// The bytes that may be resident.
+    #[inline]
+    pub fn memory(self) -> usize {
+        self.len - self.lent
+    }
+
     pub fn index_bytes(self) -> usize {
         self.extras.index_bytes(self.buckets)
     }
 
     pub fn index_at(self) -> usize {
-        self.reserved - self.index_bytes()
+        self.len - self.index_bytes()
     }
 
     pub fn span(self, queue: Queue) -> Range<usize> {
-        let start = [0, self.main_at][queue as usize];
-        start..start + self.rings[queue as usize]
+        match queue {
+            Queue::Probation => self.lent..self.main_at,
+            Queue::Main => self.main_at..self.index_at(),
+        }
     }
 
-    /// With no rings nothing is ever written, so all of it is one hole.
-    pub fn holes(self) -> [Range<usize>; 2] {
-        match Queue::BOTH.map(|queue| self.span(queue).end) {
-            _ if self.rings == [0, 0] => [0..0, 0..self.reserved],
-            [probation, main] => [probation..self.main_at, main..self.index_at()],
+    /// How many bytes of a ring of `capacity` may be live.
+    #[inline]
+    pub fn usable(has_probation: bool, capacity: usize) -> usize {
+        match has_probation {
+            true => capacity,
+            false => capacity - capacity / SLACK,
         }
+    }
+
+    /// The ring in which `live` bytes are usable.
+    pub fn ring_for(self, live: usize) -> usize {
+        match self.full_probation {
+            0 => live.saturating_add(live / (SLACK - 1) + 1),
+            _ => live,
+        }
+    }
+
+    /// The size of the largest entry that main takes whole, beside the smallest index.
+    pub fn largest_inline(self) -> Option<usize> {
+        let index = self.extras.index_bytes(Index::MIN_BUCKETS);
+        let main = (self.len - self.main_at).checked_sub(index)?;
+        Self::usable(self.full_probation > 0, main).checked_sub(MAX_OVERHEAD)
+    }
+
+    /// The most buckets that leave main able to take a record of `len`.
+    pub fn most_buckets(self, len: usize) -> usize {
+        let bytes = (self.len - self.main_at).saturating_sub(self.ring_for(len));
+        self.extras.buckets_in(bytes).max(Index::MIN_BUCKETS)
     }
 }

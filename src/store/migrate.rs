@@ -1,25 +1,24 @@
 //! Rebuilding a store's index, in the same memory or along with a move to new.
 //!
 //! A migration fills a second index. In the same memory that is scratch space, which is copied into
-//! place at the end, and no record moves. To new memory each ring moves as at most two runs.
+//! place at the end. Either way each ring moves as at most two runs.
 
 use std::io;
 
-use super::arena::Region;
-use super::entries::{Store, move_holes};
+use super::entries::Store;
 use super::hash::Hash;
 use super::index::{Index, Slot};
 use super::layout::{Layout, Queue};
-use super::mapping::Pages;
 use super::record::Record;
 use super::ring::{Offset, Shift, Walk};
+use super::shift::Shifts;
+use crate::memory::{Pages, Region};
 
 /// The bytes that are copied to new memory before the old is given back.
 const CHUNK: usize = 1 << 20;
 
 /// A migration under way. Every entry must be [added](Self::add) or removed before
-/// [`Store::finish`], and the rings must fit the layout: their spans in place, or else their live
-/// bytes.
+/// [`Store::finish`], and the live records must fit the layout's rings.
 pub struct Migration {
     layout: Layout,
     /// Until the end, each slot here holds its entry's old slot in the place of an offset.
@@ -37,7 +36,6 @@ impl Migration {
 
     /// Prepares to move to `region`, which must be zeroed.
     pub fn into_region(layout: Layout, mut region: Region) -> Self {
-        move_holes(&region, [0..0, 0..0], layout.holes());
         let rings = region.split_to(layout.index_at());
         Self::new(layout, region, Some(rings))
     }
@@ -54,7 +52,7 @@ impl Migration {
     #[inline]
     pub fn prefetch_next(&self, store: &Store, walk: &mut Walk) {
         if let Some((_, record)) = store.step(walk) {
-            let hash = store.hasher.hash(record.key);
+            let hash = record.hash(store.hasher);
             for index in [&store.index, &self.index] {
                 index.address().prefetch_buckets(hash);
             }
@@ -90,19 +88,13 @@ impl Store {
             mut index,
             rings,
         } = migration;
-        let shifts = rings.is_some().then(|| {
-            Queue::BOTH
-                .into_iter()
-                .for_each(|queue| self.compact(queue));
-            Queue::BOTH.map(|queue| self.rings[queue as usize].relocate(layout.span(queue)))
-        });
-        let shifts = shifts.as_slice().as_flattened().as_flattened();
-
+        let shifts = Shifts(Queue::BOTH.map(|queue| match rings {
+            Some(_) => self.relocate(queue, layout),
+            None => self.adjust(queue, layout),
+        }));
         index.for_each_slot(|index, new| {
             let old = Slot(index.offset(new).0);
-            let from = self.index.offset(old);
-            let to = shifts.iter().find_map(|shift| shift.apply(from));
-            index.set_offset(new, to.unwrap_or(from));
+            index.set_offset(new, shifts.apply(self.index.offset(old)));
             index.set_meta(new, self.index.meta(old));
             index.side_mut(new).copy_from_slice(self.index.side(old));
             self.index.set_offset(old, Offset(new.0));
@@ -111,7 +103,7 @@ impl Store {
 
         let mut old = self.take_region();
         if let Some(mut rings) = rings {
-            for Shift { from, to } in shifts {
+            for Shift { from, to } in shifts.0.as_flattened() {
                 // Piece by piece, so that a large segment is never resident twice.
                 for start in from.clone().step_by(CHUNK) {
                     let piece = start..from.end.min(start + CHUNK);
@@ -121,13 +113,16 @@ impl Store {
                 }
                 self.count_relocated(from.len());
             }
-            (self.bytes, self.index) = (rings, index);
+            (self.bytes, self.index, self.lent) = (rings, index, 0);
+            self.full_probation = layout.full_probation;
             old.discard(0..old.len());
         } else {
+            self.count_relocated(shifts.perform(&mut old));
             self.bytes = old.split_to(layout.index_at());
             old.copy_from_slice(&index.take_region());
             self.index = Index::new(old, layout.buckets, layout.extras);
             self.index.earliest = index.earliest;
         }
+        self.lend(layout.lent);
     }
 }

@@ -1,46 +1,40 @@
 //! Bytes and offsets: one segment's records, and the index that finds them.
 //!
 //! ```text
-//! │ probation ring │ main ring                             │ index           │
+//! │ lent to the heap │ probation ring │ main ring                │ index           │
 //! ```
 //!
 //! [`Store`] keeps the two in step. It has no opinion on which entry should go.
 
 mod arch;
-mod arena;
 mod bucket;
 mod buffer;
 mod deadlines;
 mod earliest;
-mod elastic;
 mod entries;
 mod hash;
 mod index;
 mod layout;
-mod mapping;
 mod migrate;
 mod prefetch;
 mod record;
 mod ring;
+mod shift;
 mod stamp;
-mod time;
 mod usage;
 
 pub use self::arch::{LINE, prefetch_to_write};
-pub use self::arena::Region;
 pub use self::bucket::LANES;
 pub use self::buffer::RecordBuffer;
 pub use self::entries::{Found, Place, RecordAddress, Store};
-pub use self::hash::{Hash, Hasher, MAX_SEGMENTS};
+pub use self::hash::{Hash, Hasher, Key, MAX_SEGMENTS};
 pub use self::index::{Extras, Index, IndexAddress, MAX_SIDE, Slot};
 pub use self::layout::{Layout, Queue};
-pub use self::mapping::{Mapping, Pages, page_size, whole};
 pub use self::migrate::{Forwarding, Migration};
-pub use self::record::{MAX_OVERHEAD, NewRecord, Record};
+pub use self::record::{Life, MAX_OVERHEAD, NewRecord, Record};
 pub use self::ring::Offset;
 #[cfg(any(test, fuzzing))]
 pub use self::ring::Ring;
 #[cfg(any(test, fuzzing))]
 pub use self::stamp::Base;
-pub use self::time::{Expiry, Time};
 pub use self::usage::Usage;

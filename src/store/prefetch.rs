@@ -1,15 +1,18 @@
 //! Starting loads early, so that the waits for memory overlap. Nothing here changes an answer.
 //!
 //! A write asks for its lines with the right to write them, since a shared copy would have to be
-//! asked for again. Stores that bypass the processor's cache do not make large inserts faster.
+//! asked for again.
 
-use super::arch::prefetch;
+use super::arch::{prefetch, prefetch_to_write};
 use super::entries::{RecordAddress, Store};
 use super::hash::Hash;
 use super::index::Slot;
 use super::layout::Queue;
 use super::record::{self, Record};
 use super::ring::Offset;
+
+/// About as many entries' loads as a processor can have under way.
+const MOST_AHEAD: usize = 8;
 
 impl Store {
     #[inline]
@@ -37,12 +40,21 @@ impl Store {
         let bytes = &self.bytes[at.get()..];
         let len = record::tombstone_len(bytes).unwrap_or_else(|| {
             let record = Record::read(bytes);
-            let hash = self.hasher.hash(record.key);
+            let hash = record.hash(self.hasher);
             self.oldest_hash[queue as usize] = hash;
             self.index.address().prefetch(hash, self.index.extras());
             record.len()
         });
         self.prefetch_record(Offset(at.0 + len as u32));
+    }
+
+    /// Starts loading what it takes to evict the large entries among a ring's oldest `count`.
+    pub fn prefetch_extents(&self, queue: Queue, count: usize) {
+        let oldest = self.records(queue).take(count.min(MOST_AHEAD));
+        for (_, record) in oldest.filter(|(_, record)| record.extent().is_some()) {
+            prefetch_to_write(record.key.as_ptr().addr());
+            (self.index.address()).prefetch(record.hash(self.hasher), self.index.extras());
+        }
     }
 
     /// Repeats the prefetches of [`prefetch_next_victim`](Self::prefetch_next_victim). Since then

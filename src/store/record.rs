@@ -2,24 +2,35 @@
 //!
 //! ```text
 //! record:  │ header │ deadline? │ idle deadline? │ key │ value │
+//! large:   │ header │ deadline? │ idle deadline? │ address of its extent │ hash │
 //!
 //! header:  kind:2 key length:6 │ value length:8                     key ≤ 59, value ≤ 255
 //!          kind:2 MEDIUM:6     │ key length:8  │ value length:16
 //!          kind:2 FAR:6        │ key length:8  │ value length:16
 //!          kind:2 LONG:6       │ key length:32 │ value length:32
-//!          kind:2 BRIEF:6      │ key length:32 │ value length:32
+//!          kind:2 SHORT_LIVED:6│ key length:32 │ value length:32
 //!
 //! dead:    kind:2 length:6                                          1 to 62 bytes in all
 //!          kind:2 LONG:6       │ length:32
 //! ```
 //!
-//! A deadline is a four-byte [`Stamp`], or after a `FAR`, `LONG` or `BRIEF` header a time in eight
-//! bytes.
+//! A deadline is a four-byte [`Stamp`], or after any of the last three headers a time in eight bytes.
+//!
+//! A large entry's key and value lie in the heap. It has one of the last two headers, with the top
+//! bit of the key's length set. Everything `unsafe` here rests on one invariant: a live large record
+//! in a ring owns a count of its extent, from [`NewRecord::write`] until [`Record::into_extent`],
+//! and a copy of one is read only while a share of that extent is held.
 //!
 //! A dead record is overwritten by a tombstone: a header that tells the ring how far to skip.
 
+#![allow(unsafe_code)]
+
+use bytes::Bytes;
+
+use super::hash::{Hash, Hasher};
 use super::stamp::{Base, Stamp};
-use super::time::{Expiry, Time};
+use crate::memory::{Extent, ExtentAddress, ExtentRef};
+use crate::time::{Expiry, Time};
 
 const KIND_SHIFT: u32 = 6;
 const CODE_MASK: u8 = (1 << KIND_SHIFT) - 1;
@@ -33,11 +44,20 @@ const FAR: u8 = CODE_MASK - 2;
 const MEDIUM: u8 = CODE_MASK - 1;
 const LONG: u8 = CODE_MASK;
 
+/// The longest key whose length is its code.
+const SHORT_KEY: u8 = BRIEF - 1;
+
 const SHORT_HEADER: usize = 2;
 const MEDIUM_HEADER: usize = 4;
 const LONG_HEADER: usize = 9;
 const STAMP: usize = size_of::<Stamp>();
 const TIME: usize = size_of::<Time>();
+
+/// Added to the key's length in a large record. No entry is this long.
+const LARGE: usize = 1 << 31;
+
+/// What a large record has in the place of its key and value.
+const REFERENCE: usize = size_of::<ExtentAddress>() + size_of::<Hash>();
 
 /// The most that a record adds to its key and value.
 pub const MAX_OVERHEAD: usize = LONG_HEADER + 2 * TIME;
@@ -60,6 +80,7 @@ impl<'a> Record<'a> {
         debug_assert!(tombstone_len(bytes).is_none());
         let (header, key_len, value_len, width) = match bytes[0] & CODE_MASK {
             short @ ..BRIEF => (SHORT_HEADER, short.into(), bytes[1].into(), STAMP),
+            LONG | BRIEF if read_len(bytes, 1) >= LARGE => return Self::read_large(bytes),
             LONG | BRIEF => (LONG_HEADER, read_len(bytes, 1), read_len(bytes, 5), TIME),
             code => {
                 let value_len = u16::from_le_bytes(array(bytes, 2)).into();
@@ -75,6 +96,66 @@ impl<'a> Record<'a> {
             times: &bytes[header..key_at],
             base: Base::default(),
             bytes,
+        }
+    }
+
+    #[inline(always)]
+    fn read_large(bytes: &'a [u8]) -> Self {
+        let address_at = LONG_HEADER + TIME * usize::from(bytes[0] >> KIND_SHIFT);
+        let (key_len, value_len) = (read_len(bytes, 1) - LARGE, read_len(bytes, 5));
+        // SAFETY: the extent is held while these bytes are borrowed, and `write` noted its lengths.
+        let (key, value) =
+            unsafe { ExtentRef::at(array(bytes, address_at)).parts(key_len, value_len) };
+        Self {
+            key,
+            value,
+            times: &bytes[LONG_HEADER..address_at],
+            base: Base::default(),
+            bytes: &bytes[..address_at + REFERENCE],
+        }
+    }
+
+    /// The address of its extent and then its hash, if it is large.
+    #[inline(always)]
+    fn reference(&self) -> Option<&'a [u8; REFERENCE]> {
+        // Any other record ends with its value.
+        let is_large = self.value.as_ptr_range().end != self.bytes.as_ptr_range().end;
+        self.bytes.last_chunk().filter(|_| is_large)
+    }
+
+    /// Where its key and value lie, unless that is in the record.
+    #[inline(always)]
+    pub fn extent(&self) -> Option<ExtentRef<'a>> {
+        // SAFETY: as for `read_large`.
+        (self.reference()).map(|it| unsafe { ExtentRef::at(array(it, 0)) })
+    }
+
+    /// Takes over the record's count of its extent.
+    ///
+    /// # Safety
+    ///
+    /// The record must be in a ring, and never be read again.
+    #[inline(always)]
+    pub unsafe fn into_extent(self) -> Option<Extent> {
+        // SAFETY: the address came from `into_address`, and the caller gives it up.
+        (self.reference()).map(|it| unsafe { Extent::from_address(array(it, 0)) })
+    }
+
+    /// The hash of its key, with no wait for the heap.
+    #[inline(always)]
+    pub fn hash(&self, hasher: Hasher) -> Hash {
+        match self.reference() {
+            Some(it) => Hash::from_bytes(array(it, size_of::<ExtentAddress>())),
+            None => hasher.hash(self.key),
+        }
+    }
+
+    /// Its value: the very bytes if it is large, and otherwise a copy.
+    #[inline(always)]
+    pub fn to_bytes(self) -> Bytes {
+        match self.extent() {
+            Some(extent) => extent.share().into_bytes(),
+            None => Box::<[u8]>::from(self.value).into(),
         }
     }
 
@@ -109,6 +190,12 @@ impl<'a> Record<'a> {
         self.bytes.len()
     }
 
+    /// The bytes that it takes in the ring and the heap together.
+    #[inline]
+    pub fn weight(&self) -> usize {
+        self.len() + self.reference().map_or(0, |_| self.payload())
+    }
+
     /// The entry's size, as users count it.
     #[inline]
     pub fn payload(&self) -> usize {
@@ -120,7 +207,7 @@ impl<'a> Record<'a> {
         !self.times.is_empty()
     }
 
-    /// See [`NewRecord::is_brief`].
+    /// See [`Life::is_brief`].
     #[inline]
     pub fn is_brief(&self) -> bool {
         self.bytes[0] & CODE_MASK == BRIEF
@@ -158,11 +245,9 @@ impl<'a> Record<'a> {
     }
 }
 
-/// An entry that has yet to be written.
+/// When an entry that is being written will expire, and how its record says so.
 #[derive(Clone, Copy)]
-pub struct NewRecord<'a> {
-    pub key: &'a [u8],
-    pub value: &'a [u8],
+pub struct Life {
     pub expiry: Expiry,
     /// Whether its times may be out of a stamp's reach, now or once a hit has put one off.
     pub is_far: bool,
@@ -171,34 +256,75 @@ pub struct NewRecord<'a> {
     pub is_brief: bool,
 }
 
-impl<'a> NewRecord<'a> {
-    /// An entry to be written at `now`.
+impl Life {
+    #[cfg(any(test, fuzzing))]
+    pub const ENDLESS: Self = Self {
+        expiry: Expiry::NEVER,
+        is_far: false,
+        is_brief: false,
+    };
+
+    /// The life of an entry that is written at `now`.
     #[inline]
-    pub fn new(key: &'a [u8], value: &'a [u8], expiry: Expiry, now: Time) -> Self {
-        let is_far = expiry != Expiry::NEVER && expiry.is_far(now);
+    pub fn new(expiry: Expiry, now: Time) -> Self {
         Self {
-            key,
-            value,
             expiry,
-            is_far,
+            is_far: expiry != Expiry::NEVER && expiry.is_far(now),
             is_brief: false,
         }
     }
+}
 
-    /// `record` again, with another deadline.
-    pub fn again(record: Record<'a>, deadline: Time, now: Time) -> Self {
-        let expiry = Expiry {
-            deadline,
-            ..record.expiry()
+/// An entry that has yet to be written.
+#[derive(Clone, Copy)]
+pub struct NewRecord<'a> {
+    pub key: &'a [u8],
+    pub value: &'a [u8],
+    pub expiry: Expiry,
+    /// Where the key and the value lie already, if the record is only to name them.
+    extent: Option<&'a Extent>,
+    len: usize,
+    /// The first byte of its header.
+    first: u8,
+}
+
+impl<'a> NewRecord<'a> {
+    #[inline(always)]
+    pub fn new(key: &'a [u8], value: &'a [u8], life: Life) -> Self {
+        const SHORT: usize = SHORT_KEY as usize;
+        let (code, header) = match (key.len(), value.len(), life.is_far) {
+            _ if life.is_brief => (BRIEF, LONG_HEADER),
+            (len @ ..=SHORT, ..=0xff, false) => (len as u8, SHORT_HEADER),
+            (..=0xff, ..=0xffff, false) => (MEDIUM, MEDIUM_HEADER),
+            (..=0xff, ..=0xffff, true) => (FAR, MEDIUM_HEADER),
+            _ => (LONG, LONG_HEADER),
         };
-        let new = Self::new(record.key, record.value, expiry, now);
-        let is_far = new.is_far || (expiry.idle != Time::NEVER && record.takes_far_times());
-        let is_brief = record.is_brief() && deadline == record.expiry().deadline;
+        let count = time_count(life.expiry);
         Self {
-            is_far,
-            is_brief,
-            ..new
+            key,
+            value,
+            expiry: life.expiry,
+            extent: None,
+            len: header + time_width(code) * count + key.len() + value.len(),
+            first: (count as u8) << KIND_SHIFT | code,
         }
+    }
+
+    pub fn large(extent: &'a Extent, life: Life) -> Self {
+        let ((key, value), count) = (extent.get().key_and_value(), time_count(life.expiry));
+        Self {
+            key,
+            value,
+            expiry: life.expiry,
+            extent: Some(extent),
+            len: LONG_HEADER + TIME * count + REFERENCE,
+            first: (count as u8) << KIND_SHIFT | if life.is_brief { BRIEF } else { LONG },
+        }
+    }
+
+    #[inline]
+    pub fn is_large(&self) -> bool {
+        self.extent.is_some()
     }
 
     #[inline]
@@ -208,27 +334,19 @@ impl<'a> NewRecord<'a> {
 
     #[inline]
     pub fn is_timed(&self) -> bool {
-        self.expiry != Expiry::NEVER
+        self.first >> KIND_SHIFT > 0
     }
 
     /// The length that it will have in the ring.
     #[inline]
     pub fn len(&self) -> usize {
-        let (code, header) = self.header();
-        header + time_width(code) * time_count(self.expiry) + self.payload()
+        self.len
     }
 
-    /// The code of its header, and the header's length.
+    /// As [`Record::weight`] will give it.
     #[inline]
-    fn header(&self) -> (u8, usize) {
-        const SHORT_KEY: usize = BRIEF as usize - 1;
-        match (self.key.len(), self.value.len(), self.is_far) {
-            _ if self.is_brief => (BRIEF, LONG_HEADER),
-            (len @ ..=SHORT_KEY, ..=0xff, false) => (len as u8, SHORT_HEADER),
-            (..=0xff, ..=0xffff, false) => (MEDIUM, MEDIUM_HEADER),
-            (..=0xff, ..=0xffff, true) => (FAR, MEDIUM_HEADER),
-            _ => (LONG, LONG_HEADER),
-        }
+    pub fn weight(&self) -> usize {
+        self.len() + self.extent.map_or(0, |_| self.payload())
     }
 
     /// Whether it can be written over `record` with no change to any count.
@@ -236,31 +354,40 @@ impl<'a> NewRecord<'a> {
     pub fn is_shaped_like(&self, record: &Record) -> bool {
         (self.payload(), self.len(), self.is_timed())
             == (record.payload(), record.len(), record.is_timed())
+            && !self.is_large()
+            && record.reference().is_none()
     }
 
-    /// Writes the record at the start of `bytes`.
+    /// Writes the record, whose key has `hash`, at the start of `bytes`.
     #[inline(always)]
-    pub fn write(&self, bytes: &mut [u8], base: Base) {
+    pub fn write(&self, bytes: &mut [u8], hash: Hash, base: Base) {
         let (key_len, value_len) = (self.key.len(), self.value.len());
-        let ((code, header), count) = (self.header(), time_count(self.expiry));
-        let first = (count as u8) << KIND_SHIFT | code;
-        let (header, mut rest) = bytes.split_at_mut(header);
-        match header.len() {
-            SHORT_HEADER => header.copy_from_slice(&[first, value_len as u8]),
-            MEDIUM_HEADER => {
+        let (first, code) = (self.first, self.first & CODE_MASK);
+        let count = usize::from(first >> KIND_SHIFT);
+        let mut rest = match code {
+            ..=SHORT_KEY => put(bytes, [first, value_len as u8]),
+            MEDIUM | FAR => {
                 let [low, high] = (value_len as u16).to_le_bytes();
-                header.copy_from_slice(&[first, key_len as u8, low, high]);
+                put(bytes, [first, key_len as u8, low, high])
             }
             _ => {
-                header[0] = first;
-                write_len(header, 1, key_len);
-                write_len(header, 5, value_len);
+                bytes[0] = first;
+                write_len(bytes, 1, key_len + self.extent.map_or(0, |_| LARGE));
+                write_len(bytes, 5, value_len);
+                &mut bytes[LONG_HEADER..]
             }
-        }
+        };
         if count > 0 {
             let times;
             (times, rest) = rest.split_at_mut(time_width(code) * count);
             write_times(times, code, self.expiry, base);
+        }
+        if let Some(extent) = self.extent {
+            put(
+                put(rest, extent.get().own().into_address()),
+                hash.to_bytes(),
+            );
+            return;
         }
         let (key, rest) = rest.split_at_mut(key_len);
         key.copy_from_slice(self.key);
@@ -273,10 +400,13 @@ impl<'a> NewRecord<'a> {
 #[inline]
 pub fn set_expiry(bytes: &mut [u8], expiry: Expiry, base: Base) -> bool {
     let (record, code) = (Record::read(bytes), bytes[0] & CODE_MASK);
-    let (len, end) = (record.times.len(), record.len() - record.payload());
+    let (start, len) = (
+        record.times.as_ptr().addr() - bytes.as_ptr().addr(),
+        record.times.len(),
+    );
     let fits = len == time_width(code) * time_count(expiry);
     if fits {
-        write_times(&mut bytes[end - len..end], code, expiry, base);
+        write_times(&mut bytes[start..start + len], code, expiry, base);
     }
     fits
 }
@@ -344,6 +474,14 @@ fn write_times(bytes: &mut [u8], code: u8, expiry: Expiry, base: Base) {
     }
 }
 
+/// Writes `array` at the start of `bytes`, and gives the rest.
+#[inline(always)]
+fn put<const N: usize>(bytes: &mut [u8], array: [u8; N]) -> &mut [u8] {
+    let (first, rest) = bytes.split_first_chunk_mut().expect("room for a record");
+    *first = array;
+    rest
+}
+
 #[inline]
 fn array<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     *bytes[at..].first_chunk().expect("a whole header")
@@ -383,9 +521,9 @@ mod tests {
                 for (deadline, idle) in times {
                     let (key, value) = (&vec![1; key_len][..], &vec![2; value_len][..]);
                     let expiry = Expiry { deadline, idle };
-                    let new = NewRecord::new(key, value, expiry, Time::START);
+                    let new = NewRecord::new(key, value, Life::new(expiry, Time::START));
                     let mut bytes = vec![0xff; new.len()];
-                    new.write(&mut bytes, Base::default());
+                    new.write(&mut bytes, Hash::default(), Base::default());
 
                     let record = Record::read(&bytes);
                     assert!(record.key == key && record.value == value);
@@ -406,13 +544,8 @@ mod tests {
             (256, 0, 9),
         ];
         for (key_len, value_len, header) in cases {
-            let new = NewRecord {
-                key: &vec![0; key_len],
-                value: &vec![0; value_len],
-                expiry: Expiry::NEVER,
-                is_far: false,
-                is_brief: false,
-            };
+            let (key, value) = (vec![0; key_len], vec![0; value_len]);
+            let new = NewRecord::new(&key, &value, Life::ENDLESS);
             assert_eq!(new.len(), new.payload() + header);
         }
     }
@@ -420,9 +553,12 @@ mod tests {
     #[test]
     fn a_key_that_differs_in_any_byte_or_in_length_is_another_key() {
         for len in 0..40 {
-            let (key, value, expiry) = (&vec![1; len][..], &[1][..], Expiry::NEVER);
-            let mut bytes = [0; 50];
-            NewRecord::new(key, value, expiry, Time::START).write(&mut bytes, Base::default());
+            let (key, mut bytes) = (&vec![1; len][..], [0; 50]);
+            NewRecord::new(key, &[1], Life::ENDLESS).write(
+                &mut bytes,
+                Hash::default(),
+                Base::default(),
+            );
             let record = Record::read(&bytes);
             assert!(record.has_key(key) && !record.has_key(&vec![1; len + 1]));
             for at in 0..len {

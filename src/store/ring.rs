@@ -42,6 +42,8 @@ pub struct Ring {
     head: usize,
     /// The end of the older run while the ring is wrapped, and otherwise [`STRAIGHT`].
     wrap: usize,
+    /// The start of the newer run while the ring is wrapped: its own, unless that has moved since.
+    first: usize,
     /// Bytes in live records.
     live: usize,
     /// Bytes in tombstones.
@@ -61,6 +63,7 @@ impl Ring {
             tail: span.start,
             head: span.start,
             wrap: STRAIGHT,
+            first: span.start,
             live: 0,
             dead: 0,
             hole: None,
@@ -108,7 +111,7 @@ impl Ring {
         if at.get() < self.head {
             self.head - at.get()
         } else {
-            (self.wrap - at.get()) + (self.head - self.start)
+            (self.wrap - at.get()) + (self.head - self.first)
         }
     }
 
@@ -139,7 +142,7 @@ impl Ring {
         debug_assert!(self.fits(len));
         if len > self.end - self.head {
             self.wrap = self.head;
-            self.head = self.start;
+            (self.first, self.head) = (self.start, self.start);
         }
         let at = Offset::new(self.head);
         self.head += len;
@@ -222,7 +225,7 @@ impl Ring {
     fn advance(&mut self, len: usize) {
         self.tail += len;
         if self.tail == self.wrap {
-            self.tail = self.start;
+            self.tail = self.first;
             self.wrap = STRAIGHT;
         }
     }
@@ -230,100 +233,14 @@ impl Ring {
     /// The older run, then the newer.
     fn runs(&self) -> [Range<usize>; 2] {
         if self.is_wrapped() {
-            [self.tail..self.wrap, self.start..self.head]
+            [self.tail..self.wrap, self.first..self.head]
         } else {
             [self.tail..self.head, self.start..self.start]
         }
     }
 
-    /// Lays out runs of these lengths in `span`, with all free space between head and tail.
-    fn packed(span: Range<usize>, older: usize, newer: usize) -> Self {
-        let mut ring = Self::new(span);
-        assert!(older + newer <= ring.capacity());
-        if older == 0 || newer == 0 {
-            ring.head += older + newer;
-        } else {
-            ring.head += newer;
-            ring.tail = ring.end - older;
-            ring.wrap = ring.end;
-        }
-        ring
-    }
-
     pub fn walk(&self) -> Walk {
         Walk { runs: self.runs() }
-    }
-
-    /// Whether some record ends beyond `end`.
-    pub fn reaches(&self, end: usize) -> bool {
-        self.runs()[0].end > end
-    }
-
-    /// Moves the end out to `end`. While the ring is wrapped, the head gains nothing from that
-    /// until the tail is [deferred](Self::defer).
-    pub fn extend(&mut self, end: usize) {
-        debug_assert!(end >= self.end);
-        self.end = end;
-    }
-
-    /// Whether [`defer`](Self::defer) has room for a record of `len`.
-    pub fn can_defer(&self, len: usize) -> bool {
-        self.is_wrapped() && len <= self.end - self.wrap
-    }
-
-    /// Moves the oldest record, of `len` live bytes, to the end of the older run.
-    pub fn defer(&mut self, bytes: &mut [u8], len: usize) -> Offset {
-        debug_assert!(self.can_defer(len));
-        let to = self.wrap;
-        bytes.copy_within(self.tail..self.tail + len, to);
-        self.wrap += len;
-        self.tail += len;
-        Offset::new(to)
-    }
-
-    /// Moves the end in to `end`, and gives the records that no longer fit, which have left the
-    /// ring. If one lies across `end`, the ring ends where that begins, so as not to overwrite it.
-    ///
-    /// `near` is a record that starts shortly before `end`, to save a walk from the tail.
-    pub fn cut(&mut self, bytes: &[u8], end: usize, near: Option<Offset>) -> Walk {
-        let [older, newer] = self.runs().map(|run| {
-            if run.end <= end {
-                return run.end..run.end;
-            }
-            let near = near.map(Offset::get).filter(|near| run.contains(near));
-            let mut at = near.unwrap_or(run.start);
-            while at + record::span_len(&bytes[at..]) <= end {
-                at += record::span_len(&bytes[at..]);
-            }
-            at..run.end
-        });
-        let [older_run, newer_run] = self.runs();
-        if older.start > older_run.start && self.is_wrapped() {
-            self.wrap = older.start;
-        } else if older.start > older_run.start {
-            self.head = older.start;
-        } else {
-            (self.tail, self.head, self.wrap) = (newer_run.start, newer.start, STRAIGHT);
-        }
-
-        let mut cut = Walk {
-            runs: [older, newer],
-        };
-        let (mut walk, mut live) = (cut.clone(), 0);
-        while let Some((_, record)) = walk.next(bytes) {
-            live += record.len();
-        }
-        self.live -= live;
-        self.dead -= cut.runs[0].len() + cut.runs[1].len() - live;
-        (self.end, self.hole) = (end, None);
-        for run in cut.runs.iter_mut().filter(|run| run.start < run.end) {
-            run.start += record::tombstone_len(&bytes[run.start..]).unwrap_or(0);
-            self.end = self.end.min(run.start);
-        }
-        if self.live == 0 {
-            *self = Self::new(self.span());
-        }
-        cut
     }
 
     /// Closes up the tombstones, keeping the order. `moved` hears of each record that moves, once
@@ -355,16 +272,88 @@ impl Ring {
         self.hole = None;
     }
 
-    /// Moves the ring to `span`, which must hold its runs. The caller moves the bytes to match.
+    /// Moves the ring to `span`, which must hold its runs, and keeps their order. The caller moves
+    /// the bytes to match, as it does for [`move_start`](Self::move_start).
     pub fn relocate(&mut self, span: Range<usize>) -> [Shift; 2] {
         let [older, newer] = self.runs();
-        let start = span.start;
+        assert!(older.len() + newer.len() <= span.len());
+        let (live, dead) = (self.live, self.dead);
         *self = Self {
-            live: self.live,
-            dead: self.dead,
-            ..Self::packed(span, older.len(), newer.len())
+            live,
+            dead,
+            ..Self::new(span.clone())
         };
-        [(older, self.tail), (newer, start)].map(|(from, to)| Shift { from, to })
+        if !newer.is_empty() {
+            (self.tail, self.wrap) = (span.end - older.len(), span.end);
+            self.head += newer.len();
+        } else if live > 0 {
+            if span.start <= older.start && older.end <= span.end {
+                self.tail = older.start;
+            }
+            self.head = self.tail + older.len();
+        }
+        [(newer, span.start), (older, self.tail)].map(|(from, to)| Shift { from, to })
+    }
+
+    /// Moves the start by moving about as many bytes of records, unless they have nowhere to go.
+    ///
+    /// Those records lose their place in the order. When the ring grows they are the oldest, which
+    /// wait for the rest of their run. When it shrinks they are those in the way, which become the
+    /// newest.
+    pub fn move_start(&mut self, bytes: &[u8], start: usize) -> Option<Shift> {
+        let ([older, newer], is_wrapped) = (self.runs(), self.is_wrapped());
+        let lowest = if is_wrapped { newer } else { older.clone() };
+        let (from, to) = if self.live == 0 {
+            return None;
+        } else if start > lowest.start {
+            let from = lowest.start..boundaries(bytes, &lowest).find(|&at| at >= start)?;
+            let (to, limit) = (self.head, if is_wrapped { self.tail } else { self.end });
+            self.head = Some(to + from.len()).filter(|&head| head <= limit)?;
+            *(if is_wrapped {
+                &mut self.first
+            } else {
+                &mut self.tail
+            }) = from.end;
+            (from, to)
+        } else if is_wrapped {
+            let fitting =
+                boundaries(bytes, &older).take_while(|at| at - older.start <= self.first - start);
+            let from = older.start..fitting.last()?;
+            self.first -= from.len();
+            self.advance(from.len());
+            (from, self.first)
+        } else {
+            (0..0, 0)
+        };
+        (self.start, self.hole) = (start, None);
+        Some(Shift { from, to })
+    }
+
+    /// Like [`move_start`](Self::move_start), for the end. To shrink, it reads the whole older run.
+    pub fn move_end(&mut self, bytes: &[u8], end: usize) -> Option<Shift> {
+        let ([older, _], is_wrapped) = (self.runs(), self.is_wrapped());
+        let (from, to) = if self.live == 0 {
+            return None;
+        } else if end < older.end {
+            let kept = boundaries(bytes, &older)
+                .skip(1)
+                .take_while(|&at| at <= end);
+            let from = kept.last()?..older.end;
+            let to = if is_wrapped { self.head } else { self.start };
+            self.head = Some(to + from.len()).filter(|&head| head <= self.tail)?;
+            (self.first, self.wrap) = (if is_wrapped { self.first } else { to }, from.start);
+            (from, to)
+        } else if is_wrapped {
+            let fitting =
+                boundaries(bytes, &older).take_while(|at| at - older.start <= end - older.end);
+            let from = older.start..fitting.last()?;
+            (self.tail, self.wrap) = (from.end, older.end + from.len());
+            (from, older.end)
+        } else {
+            (0..0, 0)
+        };
+        (self.end, self.hole) = (end, None);
+        Some(Shift { from, to })
     }
 
     /// Panics unless the counts agree with the bytes.
@@ -393,7 +382,14 @@ impl Ring {
     }
 }
 
+/// Where each record of `run` starts, live or dead, and then where the last ends.
+fn boundaries(bytes: &[u8], run: &Range<usize>) -> impl Iterator<Item = usize> {
+    let next = |&at: &usize| (at < run.end).then(|| at + record::span_len(&bytes[at..]));
+    std::iter::successors(Some(run.start), next)
+}
+
 /// A run of records that must move as a whole.
+#[derive(Clone, Default)]
 pub struct Shift {
     pub from: Range<usize>,
     pub to: usize,

@@ -1,6 +1,6 @@
 //! A deadline in four bytes: milliseconds after its segment's *base* time.
 
-use super::time::{Expiry, Time};
+use crate::time::{Expiry, Time};
 
 /// A base is moved up once it is this far behind the clock: 12 days.
 const MAX_LAG: u64 = 1 << 30;

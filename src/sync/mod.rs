@@ -1,26 +1,30 @@
-//! The locks and threads that the cache is built on. Under `--cfg shuttle` the
-//! unit tests get shuttle's instead, so that it schedules the real code.
+//! The segments' lock, the guard against re-entry, and the primitives that the cache is built on.
+//! Under `--cfg shuttle` the unit tests get shuttle's, so that it schedules the real code.
 
 #[cfg(not(all(test, shuttle)))]
 mod grace;
+mod lock;
+mod reentry;
 #[cfg(all(test, shuttle))]
 mod scheduled;
 #[cfg(not(all(test, shuttle)))]
-mod seat;
+mod thread_id;
 
+pub use self::lock::{Announcement, Lock, ReadGuard, Readers, WriteGuard};
+pub use self::reentry::CacheId;
 #[cfg(not(all(test, shuttle)))]
 pub use {
     self::grace::Grace,
-    self::seat::Seat,
-    parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard},
-    std::sync::atomic::{AtomicBool, AtomicUsize},
+    self::thread_id::Seat,
+    parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize},
     std::{thread, thread_local},
 };
 #[cfg(all(test, shuttle))]
 pub use {
     self::scheduled::{Grace, Mutex, RwLock, Seat, back_off},
-    shuttle::sync::atomic::{AtomicBool, AtomicUsize},
-    shuttle::sync::{RwLockReadGuard, RwLockWriteGuard},
+    shuttle::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize},
+    shuttle::sync::{MutexGuard, RwLockReadGuard, RwLockWriteGuard},
     shuttle::{thread, thread_local},
 };
 

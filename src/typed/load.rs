@@ -9,7 +9,9 @@ use serde::Serialize;
 use super::codec::Codec;
 use super::scratch::Scratch;
 use super::table::Typed;
-use crate::cache::{Answer, Found, Loaded, Mode, Value, block};
+use crate::cache::{Answer, Found, Loaded, Value, block};
+use crate::flight::Mode;
+use crate::store::Record;
 
 /// A value, and its bytes if it has just been loaded and has any.
 struct Decoded<T>(T, Option<Loaded>);
@@ -71,7 +73,7 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
     fn cached(&self, key: &Key) -> Result<T, Miss<T>> {
         Scratch::with(|scratch| {
             self.encode_key(key, &mut scratch.key).map_err(|_| None)?;
-            let copy = |bytes: &[u8]| scratch.value.extend_from_slice(bytes);
+            let copy = |record: Record| scratch.value.extend_from_slice(record.value);
             let found = match self.cache.read_before_load(&scratch.key, copy) {
                 None => Found::Nothing,
                 Some(((), ageing)) => match (self.decode_hit(&scratch.value), ageing) {

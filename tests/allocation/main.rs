@@ -133,19 +133,20 @@ fn nothing_is_allocated_for_entries_of_all_sizes_but_to_rebuild_an_index() {
                 rebuilds += 1;
             }
         }
-        assert!(rebuilds < 10 && cache.stats().evictions > first.evictions + 1_000);
+        assert!(rebuilds < 10, "{rebuilds} rebuilds");
+        assert!(cache.stats().evictions > first.evictions + 1_000);
     }
 }
 
 #[test]
-fn the_heap_and_the_segments_together_fit_the_capacity() {
+fn what_is_allocated_and_the_segments_together_fit_the_capacity() {
     const SEGMENTS: usize = 256;
-    for builder in builders(16 * MIB) {
+    for builder in builders(2 * MIB) {
         let before = BYTES_HELD.get();
         let cache = builder.segments(SEGMENTS).build().unwrap();
-        let heap = (BYTES_HELD.get() - before) as usize;
-        // In segments of this size the largest entry is exactly half of one.
-        let taken = heap + SEGMENTS * 2 * cache.max_entry_size();
+        let allocated = (BYTES_HELD.get() - before) as usize;
+        // Segments this small lend nothing, so the largest entry is half of one at most.
+        let taken = allocated + SEGMENTS * 2 * cache.max_entry_size();
         assert!(taken <= cache.capacity(), "{taken}");
         assert!(taken >= cache.capacity() - SEGMENTS * 128, "{taken}");
     }

@@ -10,7 +10,7 @@ use ringbin::{Builder, Cache, InsertError, Policy, Update};
 use crate::common::*;
 use crate::space::fullness;
 
-/// Values for each class of a cache of 16 MiB.
+/// A value for the rings, and a short and a long one for the heap.
 const LENS: [usize; 3] = [20, 3_000, 200_000];
 
 fn scan_resistant() -> impl Iterator<Item = Policy> {
@@ -90,10 +90,10 @@ fn a_scan_of_larger_values_leaves_the_hot_entries() {
                 .build()
                 .unwrap();
             // 2Q protects only keys that come back after it has dropped them.
-            if policy == Policy::TwoQueue && len == 1_000 {
-                for filler in (1..6).map(|round| round * CAPACITY) {
+            if policy == Policy::TwoQueue {
+                for filler in (1..10).map(|round| round * CAPACITY) {
                     replay(&cache, 0..hot, len);
-                    insert_all(&cache, filler..filler + 2 * hot, len);
+                    insert_all(&cache, filler..filler + 40_000_000 / len, len);
                 }
             }
             for round in 0..4 {
@@ -195,7 +195,9 @@ fn values_of_100_kb_fill_64_mib_before_any_is_evicted() {
 #[test]
 fn memory_follows_demand_both_ways_in_bounded_steps() {
     const CAPACITY: usize = 16 * MIB;
-    for cache in caches(CAPACITY) {
+    // In one order, what these two have seen used often outlasts newcomers of any size.
+    for policy in policies().filter(|it| !matches!(it, Policy::Lfu | Policy::LruK { .. })) {
+        let cache = builder(policy, CAPACITY).build().unwrap();
         for (phase, len) in [200, 100_000, 2_000, 200].into_iter().enumerate() {
             let numbers = phase << 30..(phase << 30) + CAPACITY * 55 / 100 / (len + 30);
             let last = (0..12).fold(0.0, |_, _| replay(&cache, numbers.clone(), len));
@@ -223,7 +225,7 @@ fn every_call_finds_an_entry_of_any_size_and_an_overwrite_changes_its_size() {
         let (cache, log) = Log::build(builder.clock(clock.source()));
         let mut old = sealed(0, 0, 1);
         cache.insert(key(0), &old).unwrap();
-        for len in [0, 1, 2, 0, 2, 1, 1, 0].map(|class| LENS[class]) {
+        for len in [0, 1, 2, 0, 2, 1, 1, 0].map(|kind| LENS[kind]) {
             let value = sealed(0, len as u8, len);
             let update = |seen: Option<&[u8]>| {
                 assert!(seen == Some(&old));
@@ -345,8 +347,11 @@ fn a_resize_and_a_snapshot_keep_entries_of_every_size() {
             assert_eq!(cache.max_entry_size(), capacity / 8);
             assert_has(&cache, 0);
         }
-        // Segments this small lend nothing, so each entry goes home if it fits there.
+        // An eighth of this is too little for the longest.
+        cache.resize(3 * MIB / 2).unwrap();
+        assert!((0..5).all(|n| !cache.contains_key(key(n))));
         cache.resize(5 * MIB).unwrap();
+        (5..400).for_each(|n| cache.insert(key(n), sealed(n, 0, len(n))).unwrap());
         assert_has(&cache, 5);
         cache.resize(16 * MIB).unwrap();
         (0..5).for_each(|n| cache.insert(key(n), sealed(n, 0, len(n))).unwrap());

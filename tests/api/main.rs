@@ -4,11 +4,16 @@
 mod common;
 
 mod boundary;
+mod budget;
 mod building;
+mod contention;
 mod expiry;
 mod futures;
+mod holding;
 mod large;
+mod large_updates;
 mod listener;
+mod long_keys;
 mod order;
 mod panics;
 mod reclaiming;
@@ -17,6 +22,7 @@ mod reentry;
 mod resident;
 mod resize;
 mod rules;
+mod sharing;
 mod sizes;
 mod space;
 mod threads;

@@ -4,7 +4,7 @@ use std::process::Command;
 use std::sync::Barrier;
 use std::{env, fs, thread};
 
-use ringbin::{Cache, Policy};
+use ringbin::{Bytes, Cache, Policy};
 
 use crate::common::*;
 use crate::space::fullness;
@@ -196,8 +196,9 @@ fn a_thread_gives_up_a_listeners_large_buffer_once_it_goes_underused() {
             let cache = builder.on_removal(|_, _, _| ()).build().unwrap();
             // Kept to the end, so that freeing it does not change the allocator's ways.
             let large = vec![1; 4 * MIB];
+            insert_all(&cache, 0..20_000, 1_000);
+            // It displaces as many bytes of small entries, which the listener gets copies of.
             cache.insert("large", &large).unwrap();
-            cache.remove("large");
             let holding = resident();
             insert_all(&cache, [0; 5_000], 0);
             assert_within(0, holding - 3 * MIB);
@@ -307,4 +308,109 @@ fn a_listeners_large_buffers_go_with_the_cache() {
         });
         assert!(taken <= CAPACITY / 8, "{taken} bytes");
     });
+}
+
+#[test]
+fn two_hundred_reads_of_one_value_hold_one_copy() {
+    alone("two_hundred_reads_of_one_value_hold_one_copy", || {
+        let value = sealed(0, 0, 4 * MIB);
+        for builder in builders(64 * MIB) {
+            let empty = resident();
+            let cache = builder.build().unwrap();
+            cache.insert(key(0), &value).unwrap();
+            let stored = resident();
+            let held: Vec<_> = (0..200).map(|_| cache.get(key(0)).unwrap()).collect();
+            assert_within(0, stored);
+            drop(cache);
+            assert_within(value.len() + MIB, empty);
+            assert!(held[199] == value);
+        }
+    });
+}
+
+/// Writes `total` bytes in values of `len`, and holds one value in `step`.
+fn write_and_hold(cache: &Cache, total: usize, len: usize, step: usize) -> Vec<Bytes> {
+    let value = vec![7; len];
+    let write = |number: usize| {
+        cache.insert(key(number), &value).unwrap();
+        number
+            .is_multiple_of(step)
+            .then(|| cache.peek(key(number)).unwrap())
+    };
+    (0..total / len).filter_map(write).collect()
+}
+
+#[test]
+fn a_held_value_keeps_only_its_own_pages_after_a_clear_or_a_drop() {
+    const CAPACITY: usize = 64 * MIB;
+    alone(
+        "a_held_value_keeps_only_its_own_pages_after_a_clear_or_a_drop",
+        || {
+            for policy in [Policy::default(), Policy::Lru] {
+                for (len, huge_pages) in [(5_000, true), (5_000, false), (300_000, true)] {
+                    for clears in [true, false] {
+                        let baseline = resident();
+                        let cache = builder(policy, CAPACITY)
+                            .huge_pages(huge_pages)
+                            .build()
+                            .unwrap();
+                        // One in each huge page, so that keeping those would keep everything.
+                        let held = write_and_hold(&cache, CAPACITY, len, 2 * MIB / len);
+                        let pages: usize = held.iter().map(|value| pages_kept_by(value)).sum();
+                        if clears {
+                            cache.clear();
+                            // The locks and the policies' tables stay.
+                            assert_within(pages + 2 * MIB, baseline);
+                        }
+                        drop(cache);
+                        assert_within(pages + MIB, baseline);
+                        assert!(held.iter().flatten().all(|&byte| byte == 7));
+                        drop(held);
+                        assert_within(MIB, baseline);
+                    }
+                }
+            }
+        },
+    );
+}
+
+#[test]
+fn the_last_held_value_of_a_dropped_cache_does_not_keep_the_pages_of_the_others() {
+    alone(
+        "the_last_held_value_of_a_dropped_cache_does_not_keep_the_pages_of_the_others",
+        || {
+            for builder in builders(16 * MIB) {
+                let baseline = resident();
+                let mut held = write_and_hold(&builder.build().unwrap(), 16 * MIB, 200_000, 1);
+                held.truncate(1);
+                assert_within(pages_kept_by(&held[0]) + MIB, baseline);
+            }
+        },
+    );
+}
+
+#[test]
+fn memory_is_back_within_the_capacity_once_held_values_are_dropped() {
+    const CAPACITY: usize = 8 * MIB;
+    /// What the allocator may keep of the handles, and of the test's own lists.
+    const HANDLES: usize = 512 * KIB;
+    alone(
+        "memory_is_back_within_the_capacity_once_held_values_are_dropped",
+        || {
+            for policy in policies() {
+                for len in [10_000, 500_000] {
+                    let baseline = resident();
+                    let cache = builder(policy, CAPACITY).build().unwrap();
+                    let held = write_and_hold(&cache, 4 * CAPACITY, len, 1);
+                    let pages: usize = held.iter().map(|value| pages_kept_by(value)).sum();
+                    assert_within(CAPACITY + pages + HANDLES, baseline);
+                    drop(held);
+                    // A page that one shared with an entry stays until a write makes room.
+                    assert_within(CAPACITY + HANDLES + cache.len() * 8 * KIB, baseline);
+                    insert_all(&cache, 0..2 * CAPACITY / len, len);
+                    assert_within(CAPACITY + HANDLES, baseline);
+                }
+            }
+        },
+    );
 }

@@ -90,7 +90,12 @@ fn the_first_eviction_comes_after_three_quarters_whatever_was_held_before() {
                 assert!(fullness >= 0.75, "{fullness} with values of {len}");
             }
             // An index far too large would count as full, so count entries too.
-            assert!(used.len() >= fresh.len() * 9 / 10, "values of {len}");
+            assert!(
+                used.len() >= fresh.len() * 9 / 10,
+                "{} against {} of {len}",
+                used.len(),
+                fresh.len()
+            );
         }
     }
 }

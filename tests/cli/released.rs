@@ -63,6 +63,38 @@ fn every_json_member_keeps_its_name_type_and_meaning() {
 }
 
 #[test]
+fn the_json_members_of_a_recommendation_keep_their_names_types_and_meanings() {
+    let advised = runs(&replay(CLEAN, "--json --policy lru,fifo"));
+    for run in &advised {
+        assert!(run["recommended"].is_boolean());
+        assert_eq!(run["best_hit_ratio"], 0.4);
+        assert_eq!(run["sampled_one_in"].as_u64(), Some(1));
+    }
+    let chosen = advised.iter().filter(|run| run["recommended"] == true);
+    assert_eq!(chosen.map(|run| &run["hits"]).collect::<Vec<_>>(), [2]);
+
+    // Two laps over 20 MB.
+    let rows = (0..40_000).map(|n| format!("{},1000\n", n % 20_000));
+    let log = "key,size\n".to_owned() + &rows.collect::<String>();
+    let sampled = runs(&replay(log, "--json --policy lru --memory-budget 1MiB"));
+    assert!((sampled.iter()).any(|run| run["sampled_one_in"].as_u64().unwrap() > 1));
+}
+
+#[test]
+fn a_target_is_a_percentage_or_a_share() {
+    // A small entry gives half of the hits, and a large one the rest.
+    let log = "key,size\n".to_owned() + &"small,100\nlarge,1000000\n".repeat(10);
+    for (targets, hits) in [(["40%", "40", "0.4"], 9), (["80%", "80", "0.8"], 18)] {
+        for target in targets {
+            let flags = format!("--json --policy lru --target {target}");
+            let runs = runs(&replay(&log, &flags));
+            let choice = runs.iter().find(|run| run["recommended"] == true);
+            assert_eq!(choice.unwrap()["hits"], hits, "{target}");
+        }
+    }
+}
+
+#[test]
 fn policies_keep_their_names_and_parameters() {
     let named = |list: &str| each("policy", &format!("--capacity 1MiB --policy {list}"));
     let with_parameters = "sampled-lru:10,lru-3,midpoint-lru:0.5:250ms";
@@ -115,7 +147,7 @@ fn the_flags_for_caches_take_effect() {
 #[test]
 fn formats_keep_their_names() {
     assert_eq!(counts("key\nkey\n", "--format keys"), [2, 1, 103]);
-    for name in ["csv", "CSV", "tsv"] {
+    for name in ["csv", "CSV", "tsv", "cachelib"] {
         assert_eq!(counts(CLEAN, &format!("--format {name}")), [5, 2, 1600]);
     }
     assert_eq!(counts("0,a,1,9,1,get,0\n", "--format twitter"), [1, 0, 10]);
@@ -123,6 +155,19 @@ fn formats_keep_their_names() {
         let log = oracle_general(&[(0, 1, 50), (1, 1, 50)]);
         assert_eq!(counts(log, &format!("--format {name}")), [2, 1, 50]);
     }
+    for name in ["access-log", "common", "combined", "apache", "nginx"] {
+        let log = "::1 - - [09/Mar/2024:17:45:00 +0000] \"GET /a HTTP/1.1\" 200 48\n".repeat(2);
+        assert_eq!(counts(log, &format!("--format {name}")), [2, 1, 50]);
+    }
+    for name in ["json", "jsonl", "ndjson"] {
+        let log = "{\"key\":\"a\",\"size\":50}\n".repeat(2);
+        assert_eq!(counts(log, &format!("--format {name}")), [2, 1, 50]);
+    }
+    for name in ["monitor", "redis"] {
+        let log = "1700000000.000001 [0 [::1]:6000] \"GET\" \"a\"\n".repeat(2);
+        assert_eq!(counts(log, &format!("--format {name}")), [2, 1, 101]);
+    }
+    assert_eq!(counts("7 2 0 0\n8 1 0 1\n", "--format arc"), [3, 1, 1040]);
 }
 
 #[test]
@@ -137,6 +182,41 @@ fn the_flags_for_reading_a_log_take_effect() {
     assert_eq!(counts("a\n", "--value-size 1KiB"), [1, 0, 1025]);
     // One letter, of three bytes in UTF-8.
     assert_eq!(counts(b"\x82\xa0\n", "--encoding shift_jis"), [1, 0, 103]);
+}
+
+#[test]
+fn the_flags_for_operations_counts_and_lifetimes_name_a_column_or_none() {
+    let (op, count) = (
+        ["--op-column", "--operation-column"],
+        ["--count-column", "--repeat-column"],
+    );
+    // Requests and hits, with the column and without it.
+    for (flags, usual, cells, with, without) in [
+        (&op[..], "op", ["set", "get"], [1, 1], [2, 1]),
+        (&count, "count", ["2", "3"], [5, 4], [2, 1]),
+        (&["--ttl-column"], "ttl", ["5", "5"], [2, 0], [2, 1]),
+    ] {
+        let rows = format!("0,a,{}\n9,a,{}\n", cells[0], cells[1]);
+        let log = |column| format!("time,key,{column}\n{rows}");
+        assert_eq!(counts(log(usual), "")[..2], with, "{usual}");
+        for flag in flags {
+            let by_number = format!("--time-column 1 --key-column 2 {flag} 3");
+            assert_eq!(counts(&rows, &by_number)[..2], with, "{flag}");
+            assert_eq!(counts(log("x"), &format!("{flag} x"))[..2], with, "{flag}");
+            assert_eq!(
+                counts(log(usual), &format!("{flag} none"))[..2],
+                without,
+                "{flag}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_column_of_json_is_named_by_its_path() {
+    let log = "{\"request\":{\"url\":\"a\"},\"sent\":{\"bytes\":7}}\n".repeat(2);
+    let flags = "--key-column request.url --size-column sent.bytes";
+    assert_eq!(counts(log, flags), [2, 1, 7]);
 }
 
 #[test]
@@ -167,6 +247,20 @@ fn a_log_comes_from_a_file_or_a_dash_and_a_plot_goes_to_a_file() {
     assert_eq!(runs(&output)[0]["hits"], 2);
     let plot = fs::read_to_string(folder.path().join("out.svg")).unwrap();
     assert_mentions(&plot, &["<svg"]);
+}
+
+#[test]
+fn several_files_are_one_log_and_rotated_ones_are_read_oldest_first() {
+    let folder = tempfile::tempdir().unwrap();
+    for (name, row) in [
+        ("log", "2024-03-10T00:00:00Z,a,get"),
+        ("log.1", "2024-03-09T00:00:00Z,a,set"),
+    ] {
+        fs::write(folder.path().join(name), format!("time,key,op\n{row}\n")).unwrap();
+    }
+    let mut command = command(&format!("log log.1 {ROOMY} --json"));
+    let output = command.current_dir(&folder).output().unwrap();
+    assert_eq!(runs(&output)[0]["hits"], 1);
 }
 
 #[test]

@@ -5,13 +5,18 @@
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::thread;
 use std::time::Duration;
 
 use ringbin::{Builder, Cache, Policy, RemovalCause};
 
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
+
+/// Far longer than any test takes, even on a crowded machine.
+pub const WATCHDOG: Duration = Duration::from_secs(60);
 
 /// A seeded builder for each policy. Each is printed as it is taken, so a failure names it.
 pub fn builders(capacity: usize) -> impl Iterator<Item = Builder> {
@@ -60,7 +65,40 @@ pub fn sealed(number: usize, salt: u8, len: usize) -> Vec<u8> {
 #[track_caller]
 pub fn verify(key: &[u8], value: &[u8]) {
     let salt = value.first().copied().unwrap_or_default();
-    assert_eq!(value, sealed(number(key), salt, value.len()));
+    let (number, len) = (number(key), value.len());
+    // Not `assert_eq`, which would print megabytes.
+    assert!(
+        value == sealed(number, salt, len),
+        "key {number} has {len} wrong bytes"
+    );
+}
+
+/// The most memory that holding `value` may keep: the pages that it lies on, and one more for what
+/// is stored beside it.
+pub fn pages_kept_by(value: &[u8]) -> usize {
+    const PAGE: usize = if cfg!(target_arch = "x86_64") {
+        4 * KIB
+    } else {
+        64 * KIB
+    };
+    (value.as_ptr().addr() % PAGE + value.len()).next_multiple_of(PAGE) + PAGE
+}
+
+/// Runs `test`, and fails if it hangs. Its threads are then left behind, as they cannot be joined.
+#[track_caller]
+pub fn watched(test: impl FnOnce() + Send + 'static) {
+    let (running, ended) = mpsc::channel::<()>();
+    let thread = thread::spawn(move || {
+        let _running = running;
+        test();
+    });
+    assert!(
+        ended.recv_timeout(WATCHDOG) != Err(RecvTimeoutError::Timeout),
+        "a hang"
+    );
+    if let Err(payload) = thread.join() {
+        panic::resume_unwind(payload);
+    }
 }
 
 /// Panics unless the statistics of a cache at rest agree with each other, and with a recount.

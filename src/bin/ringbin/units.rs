@@ -32,7 +32,7 @@ pub fn size(bytes: usize) -> String {
 }
 
 /// A size to three figures or so.
-pub fn rough_size(bytes: u64) -> String {
+pub fn coarse_size(bytes: u64) -> String {
     ByteSize(bytes).to_string()
 }
 

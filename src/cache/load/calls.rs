@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::loader::Loaded;
 use super::single::{Failure, Found, Own, block};
 use crate::cache::handle::Cache;
-use crate::cache::shared::Mode;
+use crate::flight::Mode;
 
 impl Cache {
     /// The value of `key`, from `load` if the cache does not have it.
@@ -219,7 +219,7 @@ impl Cache {
     /// The value of `key`, unless the call may have to load.
     #[inline(always)]
     fn cached(&self, key: &[u8]) -> Result<Bytes, Found<Loaded>> {
-        match self.read_before_load(key, Bytes::copy_from_slice) {
+        match self.read_before_load(key, |record| record.to_bytes()) {
             Some((value, None)) => Ok(value),
             Some((value, Some(deadline))) => Err(Found::Ageing(value.into(), deadline)),
             None => Err(Found::Nothing),
@@ -264,7 +264,7 @@ mod tests {
     use super::*;
 
     fn room(cache: &Cache) -> usize {
-        let shards = cache.shared.shards.iter();
+        let shards = cache.shared.shards.all().iter();
         shards.map(|shard| shard.lock.read().flights.room()).sum()
     }
 

@@ -8,10 +8,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::loader::Loaded;
-use crate::cache::shared::{
-    AnyError, Count, Flight, Key, Notifier, Outcome, Shared, Vacancy, Wakers,
-};
-use crate::store::Time;
+use crate::cache::shared::Shared;
+use crate::cache::writer::Intent;
+use crate::flight::{AnyError, Flight, Outcome, Vacancy, Wakers};
+use crate::shard::{Count, Notifier, ShardState};
+use crate::store::Key;
+use crate::time::Time;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -67,7 +69,7 @@ impl<'a> Leader<'a> {
         mut source: Pin<&mut impl Future<Output = Result<T, E>>>,
     ) -> Result<T, E> {
         let Self { shared, key, .. } = leaders[0];
-        shared.shard(key).loads.add();
+        shared.shards.of(key).loads.add();
         let mut attempt = Attempt(Some(&shared.tally.load_failures));
         let result = poll_fn(|context| {
             let _running = Running::new(leaders);
@@ -94,7 +96,7 @@ impl<'a> Leader<'a> {
         woken.unwrap_or_else(|payload| panic::resume_unwind(payload));
         for (leader, answer) in leaders.iter().zip(answers) {
             if let Answer::Value(loaded) = answer {
-                shared.reclaim_elsewhere(leader.key, loaded.value.len());
+                shared.patrol(leader.key, loaded.value.len());
             }
         }
     }
@@ -104,33 +106,39 @@ impl<'a> Leader<'a> {
         let flight = self.flight();
         let reading = match answer {
             Answer::Value(loaded) if loaded.has_deadline() => shared.clock.now(),
-            _ => shared.time_if_needed(),
+            _ => shared.clock.now_if_needed(),
         };
-        shared.write_unreported(
-            shared.shard(key),
-            reading,
-            notifier.removals(),
-            |home, cx| {
-                if !home.flights.holds(flight) {
-                    return Ok(());
-                }
-                let is_stored = match answer {
-                    Answer::Value(loaded) if cx.now < loaded.not_after => {
-                        let mut expiry = shared.lifetimes.expiry(cx.now, loaded.ttl);
-                        expiry.deadline = expiry.deadline.min(loaded.not_after);
-                        // A refusal is counted, and the callers have their value all the same.
-                        shared.insert(home, key, &loaded.value, expiry, cx)?.is_ok()
+        let is_stored = match answer {
+            Answer::Value(loaded) => {
+                let intent = |state: &mut ShardState, now| {
+                    let mut expiry = shared.lifetimes.expiry(now, loaded.ttl);
+                    expiry.deadline = expiry.deadline.min(loaded.not_after);
+                    match state.flights.holds(flight) && now < loaded.not_after {
+                        true => Intent::Insert(shared.life(expiry, now)),
+                        false => Intent::Skip,
                     }
-                    _ => false,
                 };
-                // The old value is known to be out of date.
-                if !is_stored && self.purpose != Purpose::Fill {
-                    shared.remove(home, key, cx)?;
-                }
-                home.flights.cancel(key.bytes);
-                Ok(())
-            },
-        );
+                // A refusal is counted, and the callers have their value all the same.
+                shared.store(key, &loaded.value, reading, notifier.removals(), intent) == Ok(true)
+            }
+            Answer::Absent | Answer::Unencodable => false,
+        };
+        if !is_stored {
+            shared.write_unreported(
+                shared.shards.of(key),
+                reading,
+                notifier.removals(),
+                |state, cx| {
+                    match (state.flights.holds(flight), self.purpose) {
+                        (false, _) => {}
+                        (true, Purpose::Fill) => state.flights.cancel(key.bytes),
+                        // The old value is known to be out of date.
+                        (true, _) => _ = Shared::remove(state, key, cx)?,
+                    }
+                    Ok(())
+                },
+            );
+        }
         // Cloning `Bytes` runs none of the user's code, but may allocate.
         let wakers = flight.end(|| match answer {
             Answer::Value(loaded) => Outcome::Answered(Some(loaded.value.clone())),
@@ -188,7 +196,7 @@ impl<'a> Leader<'a> {
             // This may run during a panic, when a second one, in the user's clock, would abort.
             let now = panic::catch_unwind(AssertUnwindSafe(|| shared.clock.now()));
             let now = now.unwrap_or_else(|_| shared.clock.refresh(Time::START));
-            let pauses = &mut shared.shard(key).lock.write().pauses;
+            let pauses = &mut shared.shards.of(key).lock.write().pauses;
             pauses.add(key.hash, now.after(refresh.pause()));
         }
     }
@@ -208,7 +216,7 @@ impl Shared {
         // A future may be dropped inside a locked closure, where taking the lock could deadlock.
         // The ended flight then stays in the table until its key is next loaded or written.
         if !self.id().is_locked_here() {
-            let flights = &mut self.shard(key).lock.write().flights;
+            let flights = &mut self.shards.of(key).lock.write().flights;
             if flights.holds(flight) {
                 flights.cancel(key.bytes);
             }

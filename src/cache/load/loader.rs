@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::store::Time;
+use crate::time::Time;
 
 /// A value from a loader, with a time to live of its own if it needs one.
 ///

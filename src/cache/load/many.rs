@@ -14,8 +14,11 @@ use super::roles::Role;
 use super::single::block;
 use super::waiter::{Turn, Waiter};
 use crate::cache::handle::Cache;
-use crate::cache::shared::{BATCH, Key, Mode, Outcome, Shared};
-use crate::store::Time;
+use crate::cache::shared::Shared;
+use crate::flight::{Mode, Outcome};
+use crate::shard::BATCH;
+use crate::store::Key;
+use crate::time::Time;
 
 impl Cache {
     /// The values of `keys`, in their order, with one call to `load` for those that are missing.
@@ -111,7 +114,7 @@ impl Cache {
         F: Future<Output = Result<I, E>>,
     {
         let (shared, ageing) = (self.enter(), None);
-        let keys = keys.iter().map(|key| shared.key(key)).enumerate();
+        let keys = keys.iter().map(|key| shared.shards.key(key)).enumerate();
         let batch = Batch {
             shared,
             values: vec![None; keys.len()],
@@ -126,12 +129,15 @@ impl Cache {
         let (mut values, mut wanted) = (Vec::with_capacity(keys.len()), Vec::new());
         let mut hashed = [Key::default(); BATCH];
         for keys in keys.chunks(BATCH) {
-            let (hashed, mut deadlines) = (shared.keys(keys, &mut hashed), [Time::NEVER; BATCH]);
+            let (hashed, mut deadlines) =
+                (shared.shards.keys(keys, &mut hashed), [Time::NEVER; BATCH]);
             let first = values.len();
-            shared.read_batch(hashed, |at, record| {
-                deadlines[at] = record.map_or(Time::NEVER, |it| shared.deadline_to_watch(it));
-                values.push(record.map(|record| Bytes::copy_from_slice(record.value)));
-            });
+            shared
+                .shards
+                .read_batch(hashed, &shared.clock, |at, record| {
+                    deadlines[at] = record.map_or(Time::NEVER, |it| shared.deadline_to_watch(it));
+                    values.push(record.map(|record| record.to_bytes()));
+                });
             for ((at, &key), deadline) in (first..).zip(hashed).zip(deadlines) {
                 let ageing = shared.is_refresh_due(deadline).then_some(deadline);
                 if values[at].is_none() || ageing.is_some() {

@@ -11,8 +11,10 @@ use super::loader::Loaded;
 use super::roles::Role;
 use super::waiter::Turn;
 use crate::cache::handle::Cache;
-use crate::cache::shared::{AnyError, Mode, Outcome, Shared};
-use crate::store::{Record, Time};
+use crate::cache::shared::Shared;
+use crate::flight::{AnyError, Mode, Outcome};
+use crate::store::Record;
+use crate::time::Time;
 
 /// What a call has found before it loads.
 pub enum Found<V> {
@@ -98,12 +100,14 @@ impl Cache {
     pub(crate) fn read_before_load<V>(
         &self,
         key: &[u8],
-        copy: impl FnOnce(&[u8]) -> V,
+        copy: impl FnOnce(Record) -> V,
     ) -> Option<(V, Option<Time>)> {
         let shared = self.enter();
-        let key = shared.key(key);
-        let hit = |record: Record| (copy(record.value), shared.deadline_to_watch(record));
-        let (value, deadline) = shared.read(key, |record| record.map(hit))?;
+        let key = shared.shards.key(key);
+        let hit = |record: Record| (copy(record), shared.deadline_to_watch(record));
+        let (value, deadline) = shared
+            .shards
+            .read(key, &shared.clock, |record| record.map(hit))?;
         Some((value, shared.is_refresh_due(deadline).then_some(deadline)))
     }
 
@@ -118,7 +122,7 @@ impl Cache {
         source: Pin<&mut impl Future<Output = Result<Option<V>, E>>>,
     ) -> Result<Option<V>, E> {
         let shared = self.enter();
-        let key = shared.key_to_write(key);
+        let key = shared.shards.key_to_write(key);
         let mut unusable = match found {
             Found::Nothing => None,
             Found::Unusable(bytes) => Some(bytes),

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::task::{Poll, Wake, Waker};
 
 use super::leader::{Leader, Purpose};
-use crate::cache::shared::{Blocked, Flight, Key, Mode, Outcome, Shared, Step, Ticket};
+use crate::cache::shared::Shared;
+use crate::flight::{Blocked, Flight, Mode, Outcome, Step, Ticket};
+use crate::store::Key;
 use crate::sync::Grace;
 use crate::sync::thread::{self, Thread};
 
@@ -90,7 +92,14 @@ impl<'a> Waiter<'a> {
         let Self { shared, key, .. } = *self;
         let leader = Leader::new(shared, key, Arc::clone(&self.flight), self.purpose);
         shared.id().enter();
-        if shared.shard(key).lock.read().flights.holds(&self.flight) {
+        if shared
+            .shards
+            .of(key)
+            .lock
+            .read()
+            .flights
+            .holds(&self.flight)
+        {
             return Turn::Lead(leader);
         }
         // A write has cancelled the flight, so there may be a value or a newer load to be had.

@@ -27,8 +27,8 @@ pub fn explore_with(
             let builder = Cache::builder(64 << 10).policy(policy).hash_seed(SEED);
             let cache = options(builder).build().unwrap();
             scenario(&cache);
-            assert_eq!(cache.shared.shards[0].lock.read().flights.room(), 0);
-            cache.check();
+            assert_eq!(cache.shared.shards.all()[0].lock.read().flights.room(), 0);
+            cache.check(0);
         };
         let random = RandomScheduler::new_from_seed(SEED, schedules);
         Runner::new(random, Config::new()).run(run);

@@ -3,7 +3,7 @@
 //! Shuttle reports a lost wake-up as a deadlock. Run these with
 //! `RUSTFLAGS="--cfg shuttle" cargo test --lib schedules`.
 
-mod classes;
 mod explore;
+mod large;
 mod loads;
 mod readers;

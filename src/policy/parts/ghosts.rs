@@ -73,7 +73,8 @@ impl Ghosts {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::{Extras, Hasher, Pages, Region};
+    use crate::memory::{Pages, Region};
+    use crate::store::{Extras, Hasher};
 
     #[test]
     fn a_row_is_a_queue_in_which_a_recalled_key_makes_room() {

@@ -6,7 +6,7 @@
 //! │ fingerprint            │ ring  │ epoch   │
 //! ```
 
-use crate::store::{Hash, Index, Queue};
+use crate::store::{Hash, Index, Queue, Store};
 
 const CELL: usize = size_of::<u16>();
 
@@ -38,6 +38,17 @@ pub struct Ghost {
     pub idle: u8,
     /// How many keys its row has taken since, which is a finer clock than the epoch.
     pub rank: usize,
+}
+
+impl Ghost {
+    /// With the rank that it would have if the index had no more rows than its entries need. Where
+    /// they are few the index is sparse, and each row takes that much longer to fill.
+    #[inline]
+    pub fn in_full_index(self, store: &Store) -> Self {
+        let sparseness = Index::max_entries(store.index().buckets()) / store.usage().entries.max(1);
+        let rank = (2 * self.rank + 1) * sparseness.max(1) / 2;
+        Self { rank, ..self }
+    }
 }
 
 /// Never zero, which is an empty cell.
@@ -104,7 +115,8 @@ pub fn check(index: &Index) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::{Extras, Hasher, Pages, Region};
+    use crate::memory::{Pages, Region};
+    use crate::store::{Extras, Hasher};
 
     fn index() -> Index {
         let extras = Extras {

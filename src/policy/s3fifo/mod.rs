@@ -5,7 +5,7 @@
 //! table remembers them.
 //!
 //! The rings cannot change size, so all that adapts is who gets into main. Time is counted in
-//! epochs, each as many misses as half the segment's entries. To the textbook rules this adds:
+//! epochs, in each of which half the segment's bytes are added. To the textbook rules this adds:
 //!
 //! 1. **A burst is one use.** Reads that come together say little about the future. So a hit in
 //!    the newest quarter of probation does not count, and main counts one hit in an epoch.

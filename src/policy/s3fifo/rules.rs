@@ -72,8 +72,8 @@ pub struct S3Fifo {
     victim_idle: u8,
     /// Goes up with each miss, and is halved by each sign of reuse among newcomers.
     misses_without_reuse: u8,
-    /// Misses in this epoch.
-    misses: u32,
+    /// The weight of the entries that have been added in this epoch.
+    added: u32,
     admission: AdmissionRate,
 }
 
@@ -85,7 +85,7 @@ impl Default for S3Fifo {
             restoring: false,
             victim_idle: u8::MAX,
             misses_without_reuse: 0,
-            misses: 0,
+            added: 0,
             admission: AdmissionRate::default(),
         }
     }
@@ -93,12 +93,11 @@ impl Default for S3Fifo {
 
 impl S3Fifo {
     #[inline]
-    fn count_miss(&mut self, store: &Store) {
-        let entries = store.usage().entries;
-        if self.misses as usize >= entries / EPOCHS {
-            self.begin_epoch(entries);
+    fn count_miss(&mut self, store: &Store, weight: usize) {
+        if self.added as usize >= store.weight() / EPOCHS {
+            self.begin_epoch(store.usage().entries);
         }
-        self.misses += 1;
+        self.added = self.added.saturating_add(weight as u32);
         self.misses_without_reuse = self.misses_without_reuse.saturating_add(1);
         self.admission.miss();
     }
@@ -107,7 +106,7 @@ impl S3Fifo {
     fn begin_epoch(&mut self, entries: usize) {
         self.epoch = self.epoch.wrapping_add(1);
         self.victim_idle = self.victim_idle.saturating_add(1);
-        self.misses = 0;
+        self.added = 0;
         self.admission.scale_to(entries);
     }
 
@@ -157,20 +156,19 @@ impl QueuePolicy for S3Fifo {
             },
             probation: PROBATION,
             shared_reads: true,
-            resists_scans: true,
             ..Requirements::default()
         }
     }
 
     #[inline(always)]
-    fn queue_for(&mut self, store: &mut Store, hash: Hash, limit: Usage) -> Queue {
-        self.count_miss(store);
+    fn queue_for(&mut self, store: &mut Store, hash: Hash, weight: usize, limit: Usage) -> Queue {
+        self.count_miss(store, weight);
         let to_main = if self.filling {
             let held = store.usage_of(Queue::Probation);
             held.entries > share_of(limit.entries) || held.payload > share_of(limit.payload)
         } else if let Some(ghost) = ghost::recall(store.index_mut(), hash, self.epoch) {
             self.misses_without_reuse /= 2;
-            self.admission.ghost_hit(ghost);
+            self.admission.ghost_hit(ghost.in_full_index(store));
             ghost.idle < self.victim_idle && !self.is_scanning()
         } else {
             false
@@ -303,20 +301,15 @@ impl QueuePolicy for S3Fifo {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::{Hasher, Index, Layout, Pages, Region};
+    use crate::memory::{Pages, Region};
+    use crate::store::{Hasher, Layout};
 
     #[test]
     #[should_panic(expected = "a ghost before the first eviction")]
     fn the_check_notices_a_ghost_that_a_clear_left_behind() {
         let policy = S3Fifo::default();
-        let layout = Layout {
-            reserved: 4 << 10,
-            main_at: 400,
-            rings: [400, 2_000],
-            buckets: Index::MIN_BUCKETS,
-            extras: policy.requirements().extras,
-        };
-        let (region, hasher) = (Region::map(layout.reserved, Pages::Small), Hasher::new(1));
+        let layout = Layout::new(4 << 10, policy.requirements().extras, PROBATION);
+        let (region, hasher) = (Region::map(layout.len, Pages::Small), Hasher::new(1));
         let mut store = Store::new(region.unwrap(), layout, hasher);
         ghost::remember(store.index_mut(), hasher.hash(b"key"), Queue::Main, 0, 0);
         policy.check(&store);

@@ -25,7 +25,7 @@ impl Weight {
     #[inline]
     pub fn of(store: &Store, len: usize) -> Option<Self> {
         let (actual, alike) = (
-            store.live() as u64,
+            store.weight() as u64,
             len as u64 * store.usage().entries as u64,
         );
         let is_ordinary = actual < alike * ORDINARY && alike < actual * ORDINARY;

@@ -5,9 +5,11 @@
 //!     cargo test --release --test long soak -- --ignored --nocapture
 //! ```
 //!
-//! The time is for the whole run. It fails on a wrong, stale or expired value, on a hang, on
-//! statistics that differ from the threads' own tally, and on memory beyond the capacity.
+//! The time is for the whole run. It fails on a wrong, stale or expired value, on a hang, on a
+//! held value that changes, on statistics that differ from the threads' own tally, and on memory
+//! beyond the capacity and the held values.
 
+mod held;
 mod tally;
 mod truth;
 mod worker;
@@ -20,13 +22,14 @@ use std::{env, process, thread};
 
 use ringbin::{Builder, Cache, Policy};
 
+use self::held::Held;
 use self::tally::Tally;
 use self::truth::Truth;
-use self::worker::{CAPACITIES, THREADS, Worker};
+use self::worker::{THREADS, Worker};
 use crate::common::*;
 use crate::{resident, take_turn};
 
-const DEFAULT_SECONDS: u64 = 20;
+const DEFAULT_SECONDS: u64 = 30;
 
 /// How often traffic stops for the books to be checked, at the least.
 const ROUND: Duration = Duration::from_secs(5);
@@ -37,22 +40,39 @@ const PATIENCE: Duration = Duration::from_secs(90);
 /// For the threads' stacks, and the allocator's own books.
 const NOISE: usize = 4 * MIB;
 
-/// A listener and limits each take the cache down paths of their own.
+/// A listener, limits and values of megabytes each take the cache down paths of their own.
 #[derive(Clone, Copy, Debug)]
 enum Setup {
     Listening,
     Limited,
+    Large,
 }
 
 impl Setup {
-    const ALL: [Self; 2] = [Self::Listening, Self::Limited];
+    const ALL: [Self; 3] = [Self::Listening, Self::Limited, Self::Large];
+
+    /// The cache starts with the first, and is resized to each.
+    fn capacities(self) -> [usize; 4] {
+        match self {
+            Self::Listening | Self::Limited => [4 * MIB, MIB, 8 * MIB, 3 * MIB + 12_345],
+            Self::Large => [24 * MIB, 32 * MIB, 64 * MIB, 40 * MIB + 12_345],
+        }
+    }
+
+    /// A length that fits in each of the capacities.
+    fn longest_value(self) -> usize {
+        match self {
+            Self::Listening | Self::Limited => 100_000,
+            Self::Large => 3_000_000,
+        }
+    }
 
     /// The memory that may come on top of the capacity while no call is under way.
     fn allowance(self) -> usize {
         match self {
             // A thread keeps its buffer for a while, and one call may displace a whole segment.
             Self::Listening => NOISE + THREADS * MIB,
-            Self::Limited => NOISE,
+            Self::Limited | Self::Large => NOISE,
         }
     }
 
@@ -73,6 +93,7 @@ impl Setup {
                 .max_entries(30_000)
                 .max_payload(3 * MIB)
                 .evict_to(0.95),
+            Self::Large => builder,
         })
     }
 }
@@ -124,7 +145,7 @@ impl Drop for StopOnDrop<'_> {
 fn soak(policy: Policy, setup: Setup, span: Duration, truth: &Arc<Truth>, baseline: u64) {
     let (seed, tally) = (fastrand::u64(..), Arc::default());
     println!("{policy}, {setup:?}, seed {seed}");
-    let builder = builder(policy, CAPACITIES[0]).hash_seed(seed);
+    let builder = builder(policy, setup.capacities()[0]).hash_seed(seed);
     let cache = setup.build(builder, truth, &tally);
     let folder = tempfile::tempdir().unwrap();
     truth::write_archive(folder.path());
@@ -134,7 +155,7 @@ fn soak(policy: Policy, setup: Setup, span: Duration, truth: &Arc<Truth>, baseli
     let pulses = [const { AtomicU64::new(0) }; THREADS];
     let work = |thread: usize| {
         let _stop = StopOnDrop(&stop);
-        let mut worker = Worker::new(thread, seed, &cache, truth, &tally, folder.path());
+        let mut worker = Worker::new(thread, seed, setup, &cache, truth, &tally, folder.path());
         while !stop.load(Relaxed) {
             let _open = gate.read();
             worker.burst();
@@ -148,7 +169,8 @@ fn soak(policy: Policy, setup: Setup, span: Duration, truth: &Arc<Truth>, baseli
             thread::sleep(ROUND.min(span / 4));
             let _shut = gate.write();
             tally.check(&cache, matches!(setup, Setup::Listening));
-            let beyond = memory_held() as i64 - (baseline + cache.capacity() as u64) as i64;
+            let budget = cache.capacity() + held::memory_outside(Some(&cache), &truth.held);
+            let beyond = memory_held() as i64 - (baseline + budget as u64) as i64;
             assert!(beyond <= setup.allowance() as i64, "{beyond} bytes over");
             most_beyond = most_beyond.max(beyond);
         }
@@ -166,11 +188,17 @@ fn soak(policy: Policy, setup: Setup, span: Duration, truth: &Arc<Truth>, baseli
     let stats = cache.stats();
     println!("  {tally}\n  {stats:?}");
     println!(
-        "  resident less capacity: at most {} KiB",
+        "  resident less capacity and held values: at most {} KiB",
         most_beyond >> 10
     );
     let happened = [stats.hits, stats.evictions, stats.expirations, stats.loads];
     assert!(!happened.contains(&0), "too short a run to show anything");
+
+    drop(Arc::into_inner(cache).expect("the last handle"));
+    truth.held.iter().for_each(Held::verify);
+    let allowed = baseline + (held::memory_outside(None, &truth.held) + NOISE) as u64;
+    let over = memory_held().saturating_sub(allowed);
+    assert_eq!(over, 0, "bytes over, after the drop");
 }
 
 #[test]

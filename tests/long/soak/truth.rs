@@ -11,6 +11,8 @@ use std::time::Duration;
 
 use ringbin::Cache;
 
+use super::held::Held;
+use super::worker::THREADS;
 use crate::common::*;
 
 /// The keys that are written.
@@ -31,7 +33,11 @@ pub fn value(number: usize, stamp: Stamp, len: usize) -> Vec<u8> {
 pub fn stamp_of(key: &[u8], value: &[u8]) -> Stamp {
     let (head, rest) = value.split_first_chunk().expect("a stamp");
     let stamp = Stamp::from_le_bytes(*head);
-    assert_eq!(rest, sealed(number(key), stamp as u8, rest.len()));
+    let (number, len) = (number(key), rest.len());
+    assert!(
+        rest == sealed(number, stamp as u8, len),
+        "key {number} has {len} wrong bytes"
+    );
     stamp
 }
 
@@ -58,6 +64,8 @@ struct State {
 pub struct Truth {
     keys: Vec<Mutex<State>>,
     millis: AtomicU64,
+    /// What each thread has read and not let go of. It lasts from one cache to the next.
+    pub held: [Held; THREADS],
 }
 
 /// The oldest that a read may give, taken before the read begins.
@@ -74,6 +82,7 @@ impl Truth {
         Self {
             keys: (0..KEYS + ARCHIVED).map(|_| Mutex::new(state)).collect(),
             millis: AtomicU64::new(0),
+            held: std::array::from_fn(|thread| Held::new(thread as u64)),
         }
     }
 

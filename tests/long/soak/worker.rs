@@ -12,19 +12,19 @@ use bytes::Bytes;
 use fastrand::Rng;
 use ringbin::{Cache, InsertError, Loaded, Update};
 
+use super::Setup;
+use super::held::Held;
 use super::tally::Tally;
 use super::truth::{self, ARCHIVED, KEYS, Truth, stamp_of};
 use crate::common::*;
 
 pub const THREADS: usize = 8;
-pub const CAPACITIES: [usize; 4] = [4 * MIB, MIB, 8 * MIB, 3 * MIB + 12_345];
 
 /// Calls between two visits to the gate.
 const BURST: usize = 500;
 
 /// The longest value of each phase. They are far apart, so that the index moves both ways.
 const LONGEST: [usize; 6] = [200, 4, 3_000, 30, 20_000, 1];
-const LARGE: usize = 100_000;
 const PHASE_MILLIS: usize = 5_000;
 
 /// What a closure panics with on purpose.
@@ -46,6 +46,8 @@ fn give_up() -> ! {
 pub struct Worker<'a> {
     thread: usize,
     rng: Rng,
+    setup: Setup,
+    held: &'a Held,
     cache: &'a Cache,
     truth: &'a Truth,
     tally: &'a Tally,
@@ -56,6 +58,7 @@ impl<'a> Worker<'a> {
     pub fn new(
         thread: usize,
         seed: u64,
+        setup: Setup,
         cache: &'a Cache,
         truth: &'a Truth,
         tally: &'a Tally,
@@ -64,6 +67,8 @@ impl<'a> Worker<'a> {
         Self {
             thread,
             rng: Rng::with_seed(seed ^ thread as u64),
+            setup,
+            held: &truth.held[thread],
             cache,
             truth,
             tally,
@@ -98,9 +103,9 @@ impl<'a> Worker<'a> {
 
     fn len(&mut self) -> usize {
         let phase = self.truth.now().as_millis() as usize / PHASE_MILLIS;
-        // In any phase a few are large, so that hot keys go from class to class.
-        let longest = if self.rng.u8(..) == 0 {
-            LARGE
+        // In any phase a few are large, so that hot keys go between small values and shared ones.
+        let longest = if self.rng.u8(..32) == 0 {
+            self.setup.longest_value() >> self.rng.u8(..6)
         } else {
             LONGEST[phase % LONGEST.len()]
         };
@@ -173,7 +178,7 @@ impl<'a> Worker<'a> {
                 truth.forget_deadline(number);
                 cache.set_ttl(key, self.rng.bool().then_some(ttl));
             }
-            5 => _ = cache.evict_one().map(|e| stamp_of(&e.key, &e.value)),
+            5 => _ = cache.evict_one().map(|e| self.held.offer(&e.key, e.value)),
             way => {
                 truth.begin_write(number);
                 match way {
@@ -193,14 +198,18 @@ impl<'a> Worker<'a> {
         let check = |at: usize, value: &[u8]| truth.check(numbers[at], floors[at], value);
         let count = |found: Option<()>| found.map_or(&tally.misses, |()| &tally.hits).add(1);
         let (key, mut out) = (keys[0], Vec::new());
+        let check_and_hold = |value: Bytes| {
+            check(0, &value);
+            self.held.offer(&key, value);
+        };
         match self.rng.u8(..40) {
             0 => _ = cache.contains_key(key),
             1 => _ = cache.ttl(key),
-            2 => _ = cache.peek(key).map(|value| check(0, &value)),
+            2 => _ = cache.peek(key).map(check_and_hold),
             3..10 => cache.get_many(&keys, |at, value| count(value.map(|v| check(at, v)))),
             10..20 => count(cache.get_into(key, &mut out).map(|_| check(0, &out))),
             20..30 => count(cache.view(key, |value| check(0, value))),
-            _ => count(cache.get(key).map(|value| check(0, &value))),
+            _ => count(cache.get(key).map(check_and_hold)),
         }
     }
 
@@ -225,8 +234,13 @@ impl<'a> Worker<'a> {
             tally.offered.add(1);
             Ok(Some(loaded))
         };
+        let held = self.held;
         let check = |answer: Result<Option<Bytes>, ()>| match answer {
-            Ok(value) => _ = value.map(|value| truth.check(number, floor, &value)),
+            Ok(Some(value)) => {
+                truth.check(number, floor, &value);
+                held.offer(&key(number), value);
+            }
+            Ok(None) => {}
             Err(()) => assert!(matches!(fate, 1 | 2), "another caller's error"),
         };
         tally.read_throughs.add(1);
@@ -288,7 +302,10 @@ impl<'a> Worker<'a> {
         surviving(|| {
             let values = cache.get_or_load_many(&numbers.map(key), load);
             for (at, value) in values.unwrap_or_default().into_iter().enumerate() {
-                value.inspect(|value| truth.check(numbers[at], floors[at], value));
+                if let Some(value) = value {
+                    truth.check(numbers[at], floors[at], &value);
+                    self.held.offer(&key(numbers[at]), value);
+                }
             }
         });
     }
@@ -296,7 +313,8 @@ impl<'a> Worker<'a> {
     /// Now and then, one of the operations on the whole cache.
     fn sweep(&mut self) {
         let (cache, tally) = (self.cache, self.tally);
-        let verify = |cache: &Cache| cache.iter().for_each(|e| _ = stamp_of(&e.key, &e.value));
+        let held = self.held;
+        let verify = |cache: &Cache| cache.iter().for_each(|e| held.offer(&e.key, e.value));
         match self.rng.u16(..1_000) {
             0 => cache.clear(),
             1..3 => cache.retain(|key, value| !stamp_of(key, value).is_multiple_of(5)),
@@ -304,7 +322,8 @@ impl<'a> Worker<'a> {
             5..8 => _ = cache.purge_expired(),
             8..11 => verify(cache),
             11..16 => {
-                cache.resize(self.rng.choice(CAPACITIES).unwrap()).unwrap();
+                let capacity = self.rng.choice(self.setup.capacities()).unwrap();
+                cache.resize(capacity).unwrap();
                 tally.resizes.add(1);
             }
             16..18 => {
@@ -322,6 +341,7 @@ impl<'a> Worker<'a> {
                 tally.stored.add(restored.entries);
             }
             22..50 => assert!(cache.len().max(cache.stats().entries as usize) <= KEYS + ARCHIVED),
+            50..60 => held.verify(),
             _ => {}
         }
     }

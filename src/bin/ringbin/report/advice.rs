@@ -6,7 +6,7 @@ use super::table::{Cells, aligned, percent};
 use crate::advice::Advice;
 use crate::run::{Config, Outcome};
 use crate::sample::Sample;
-use crate::units::{count, rough_size, size};
+use crate::units::{coarse_size, count, size};
 
 /// The rows below the recommended capacity, and those above it.
 const ROWS_BELOW: usize = 5;
@@ -82,7 +82,7 @@ pub fn recommendation(advice: &Advice) -> String {
         "The working set is {}{} keys in {}.\nThe best hit ratio that any cache could reach on this log is {best}.\n",
         about(advice.are_peaks_exact),
         count(advice.peak_keys),
-        rough_size(advice.peak_bytes),
+        coarse_size(advice.peak_bytes),
     );
     match advice.target {
         Some((target, false)) if target > advice.best_ratio => {

@@ -1,0 +1,125 @@
+//! Where large values lie: [lanes](Lane) of memory that never moves, under one budget.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use super::budget::{Budget, Grant};
+use super::extent::Extent;
+use super::lane::{Common, Lane, NoRoom};
+
+/// Enough that 64 writers of small blocks, each of which holds a lane for a twentieth of its
+/// insert, seldom meet.
+const MOST_LANES: usize = 16;
+
+/// Values of one length use a lane for each this many that the capacity holds. Fewer would waste
+/// more in each lane's holes, and longer values take so long to copy that they need fewer lanes.
+const VALUES_PER_LANE: usize = 4 << 10;
+
+/// Which idle pages may go back to the system.
+#[derive(Clone, Copy)]
+pub enum Release {
+    /// Those beyond each lane's slack, and beyond this many bytes that a writer hopes to reuse.
+    Surplus(usize),
+    Any,
+}
+
+#[derive(Default)]
+pub struct Heap {
+    lanes: OnceLock<Box<[Arc<Lane>]>>,
+    common: Arc<Common>,
+}
+
+impl Heap {
+    /// The memory of a heap that has not been opened, with the counts of its `Arc`.
+    pub const BYTES: usize = 2 * size_of::<Common>();
+
+    /// The most that an entry of `size` takes from the budget, even if it is the first.
+    pub fn most_charged(size: usize, page: usize) -> usize {
+        Lane::most_charged(Extent::longest(size), page)
+    }
+
+    /// The memory that [`open`](Self::open) allocates.
+    pub fn overhead(capacity: usize, shortest: usize) -> usize {
+        (1 + lanes_for(capacity, shortest)) * Lane::BYTES
+    }
+
+    /// Makes lanes for values of at least `shortest` in `capacity`, unless it has some.
+    pub fn open(&self, capacity: usize, shortest: usize, page: usize) {
+        let lane = |number| Arc::new(Lane::new(self.common.clone(), number, page));
+        (self.lanes).get_or_init(|| (0..=lanes_for(capacity, shortest)).map(lane).collect());
+    }
+
+    fn lanes(&self) -> &[Arc<Lane>] {
+        self.lanes.get().map_or(&[], |lanes| lanes)
+    }
+
+    /// The budget of all the cache's memory, which the segments draw on too.
+    #[inline]
+    pub fn budget(&self) -> &Budget {
+        &self.common.budget
+    }
+
+    /// Copies an entry into one of the lanes for its size in `capacity`, which `choice` picks.
+    pub fn store(
+        &self,
+        (key, value): (&[u8], &[u8]),
+        capacity: usize,
+        choice: usize,
+        grant: Option<&mut Grant>,
+    ) -> Result<Extent, NoRoom> {
+        let lanes = lanes_for(capacity, key.len() + value.len()).min(self.lanes().len() - 1);
+        let lane = choice.checked_rem(lanes).map_or(0, |lane| lane + 1);
+        Extent::new(&self.lanes()[lane], key, value, grant)
+    }
+
+    /// The choice that picks the lane at `address`.
+    pub fn choice_of(&self, lane: *const Lane) -> usize {
+        let is_it = |it: &Arc<Lane>| Arc::as_ptr(it) == lane;
+        self.lanes()[1..].iter().position(is_it).unwrap_or(0)
+    }
+
+    #[inline]
+    pub fn has_surplus(&self) -> bool {
+        self.common.surplus.load(Relaxed) != 0
+    }
+
+    /// Gives up to about `wanted` bytes back to the system and the budget. Says whether any went.
+    pub fn release(&self, wanted: usize, release: Release) -> bool {
+        let (lanes, kept) = match release {
+            Release::Surplus(kept) => (self.common.surplus.load(Relaxed), Some(kept)),
+            Release::Any => (u32::MAX, None),
+        };
+        let chosen = (self.lanes().iter().enumerate()).filter(|(at, _)| lanes >> at & 1 == 1);
+        let left = chosen.fold(wanted, |left, (_, lane)| {
+            left.saturating_sub(lane.release(left, kept))
+        });
+        left < wanted
+    }
+
+    /// What the lanes have taken from the budget.
+    #[cfg(any(test, fuzzing))]
+    pub fn charged(&self) -> usize {
+        self.lanes().iter().map(|lane| lane.charged()).sum()
+    }
+}
+
+/// The lanes for values of `len`. Those that get none share the first, where no short value splits
+/// their holes.
+fn lanes_for(capacity: usize, len: usize) -> usize {
+    (capacity / VALUES_PER_LANE / len.max(1)).min(MOST_LANES)
+}
+
+/// A lane lasts as long as a caller holds any value in it. With the budget in debt for good, it keeps
+/// only those values' pages.
+impl Drop for Heap {
+    fn drop(&mut self) {
+        self.budget().overdraw(usize::MAX);
+        for lane in self
+            .lanes()
+            .iter()
+            .filter(|lane| Arc::strong_count(lane) > 1)
+        {
+            lane.release(usize::MAX, None);
+        }
+    }
+}

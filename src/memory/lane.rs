@@ -1,0 +1,226 @@
+//! One part of the heap, with its own lock and its own mappings.
+//!
+//! A lane charges the budget for every page that it has resident, used or idle. So a value that
+//! takes the place of a dead one changes nothing that other lanes share.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::bins::{Bins, BlockId};
+use super::budget::{Budget, Grant};
+use super::mapping::{Mapping, Pages};
+use super::space::Space;
+use crate::sync::Mutex;
+
+/// A lane may keep one part in this many idle. Half as much doubles the page faults on real traces,
+/// and twice as much costs half a point of hits.
+const SLACK: usize = 16;
+
+/// A new mapping holds this many of the value that it is made for, so that its end wastes little,
+/// and is as long as all the lane's others, so that there are few.
+const VALUES_PER_MAPPING: usize = 8;
+
+/// Block lengths are 32 bits.
+const LONGEST_MAPPING: usize = 3 << 30;
+
+/// What the lanes of one heap share, on a line of its own.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct Common {
+    pub budget: Budget,
+    /// A bit for each lane that has more idle than its slack.
+    pub surplus: AtomicU32,
+}
+
+/// Why there is no block for a value.
+#[derive(Debug)]
+pub enum NoRoom {
+    /// It needs this many bytes from the budget.
+    OverBudget(usize),
+    /// The system would not map any more.
+    Refused,
+}
+
+/// Aligned to two lines, because processors fetch lines in pairs.
+#[repr(align(128))]
+pub struct Lane {
+    state: Mutex<State>,
+    common: Arc<Common>,
+    bit: u32,
+    page: usize,
+}
+
+struct State {
+    space: Space,
+    mappings: Vec<Arc<Mapping>>,
+    /// What it has taken from the budget.
+    charged: usize,
+}
+
+impl Lane {
+    /// The memory of an empty lane, with the counts of its `Arc`.
+    pub const BYTES: usize = size_of::<(Self, Arc<Self>)>() + align_of::<Self>();
+
+    pub(super) fn new(common: Arc<Common>, number: usize, page: usize) -> Self {
+        let state = State {
+            space: Space::new(page),
+            mappings: Vec::new(),
+            charged: 0,
+        };
+        Self {
+            state: Mutex::new(state),
+            common,
+            bit: 1 << number,
+            page,
+        }
+    }
+
+    /// The most that a block of `len` adds to a lane's charge, even if it is the first.
+    pub(super) fn most_charged(len: usize, page: usize) -> usize {
+        (len + Bins::overhead(4)).next_multiple_of(page) + 2 * page
+    }
+
+    /// A block of `len` bytes. Any new pages are paid for from `grant`, or else from the budget.
+    pub(super) fn allocate(
+        &self,
+        len: usize,
+        grant: Option<&mut Grant>,
+    ) -> Result<(BlockId, usize), NoRoom> {
+        let mut state = self.state.lock();
+        let budget = &self.common.budget;
+        let fit = loop {
+            if !state.space.prepare() {
+                return Err(NoRoom::Refused);
+            } else if let Some(fit) = state.space.find_resident(len) {
+                break fit;
+            } else if grant.is_none()
+                && budget.balance() < self.page as i64
+                && state.space.resident() > 0
+            {
+                // The usual state of a full cache, in which it is no use to look further.
+                return Err(NoRoom::OverBudget(self.page));
+            } else if let Some(fit) = state.space.find_fresh(len) {
+                break fit;
+            }
+            state.map(len, self.page).ok_or(NoRoom::Refused)?;
+        };
+        let missing = fit.missing;
+        let is_paid = match grant {
+            Some(grant) => grant.spend(missing),
+            None if missing == 0 => budget.balance() >= 0,
+            None => (budget.try_take(missing, missing).map(Grant::spend_all)).is_some(),
+        };
+        if !is_paid {
+            return Err(NoRoom::OverBudget(missing));
+        }
+        state.charged += missing;
+        let id = state.space.take(fit, len);
+        let span = state.space.span(id);
+        // One call is quicker than a fault for each page, once there are a few.
+        let fresh = (missing > 2 * self.page).then(|| state.mapping_of(&span));
+        self.settle(&mut state);
+        drop(state);
+        fresh.inspect(|mapping| mapping.populate(span.clone()));
+        Ok((id, span.start))
+    }
+
+    pub(super) fn free(&self, id: BlockId) {
+        let mut state = self.state.lock();
+        state.space.free(id);
+        self.settle(&mut state);
+    }
+
+    /// Takes a block that only callers hold out of the budget, with the pages that it keeps resident.
+    pub(super) fn disown(&self, id: BlockId) {
+        self.common.budget.give(self.state.lock().space.hold(id));
+    }
+
+    /// Frees a block that was [disowned](Self::disown). The cache may have filled up since, or gone.
+    pub(super) fn free_disowned(&self, id: BlockId) {
+        let mut state = self.state.lock();
+        self.common.budget.overdraw(state.space.hold(id));
+        state.space.free(id);
+        self.settle(&mut state);
+        drop(state);
+        let owed = self.common.budget.balance().min(0).unsigned_abs();
+        self.release(owed.try_into().unwrap_or(usize::MAX), None);
+    }
+
+    /// Gives up to `wanted` bytes of idle pages back to the system, and says how many went. With
+    /// `kept`, the lane keeps its slack and so much more.
+    pub(super) fn release(&self, wanted: usize, kept: Option<usize>) -> usize {
+        let mut released = 0;
+        while released < wanted {
+            let mut state = self.state.lock();
+            let may_give = kept.is_none_or(|kept| state.surplus() > kept);
+            let pages = (may_give && state.space.idle() > 0 && state.space.prepare())
+                .then(|| state.space.take_pages(wanted - released));
+            let Some(id) = pages.flatten() else { break };
+            let span = state.space.span(id);
+            let mapping = state.mapping_of(&span);
+            drop(state);
+
+            released += span.len();
+            // SAFETY: the block is inside the mapping, and is this thread's until it is vacated.
+            #[expect(unsafe_code)]
+            unsafe {
+                mapping.discard(span)
+            };
+            let mut state = self.state.lock();
+            state.space.vacate(id);
+            if state.space.resident() == 0 {
+                (state.space, state.mappings) = (Space::new(self.page), Vec::new());
+            }
+            self.settle(&mut state);
+        }
+        released
+    }
+
+    /// Brings the charge and the lane's bit up to date.
+    fn settle(&self, state: &mut State) {
+        let Common { budget, surplus } = &*self.common;
+        let due = state.space.resident() + state.space.overhead();
+        // By whole pages and a page late, so that a count of blocks that wanders changes nothing.
+        if due > state.charged || due == 0 || due + 2 * self.page <= state.charged {
+            let due = due.next_multiple_of(self.page);
+            match std::mem::replace(&mut state.charged, due) {
+                charged if charged < due => budget.overdraw(due - charged),
+                charged => budget.give(charged - due),
+            }
+        }
+        if (state.surplus() > 0) != (surplus.load(Relaxed) & self.bit != 0) {
+            surplus.fetch_xor(self.bit, Relaxed);
+        }
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub(super) fn charged(&self) -> usize {
+        self.state.lock().charged
+    }
+}
+
+impl State {
+    fn surplus(&self) -> usize {
+        (self.space.idle()).saturating_sub(self.space.resident() / SLACK)
+    }
+
+    /// Maps address space for a block of `len`: plenty if the system allows, or else just enough.
+    fn map(&mut self, len: usize, page: usize) -> Option<()> {
+        let mapped = self.mappings.iter().map(|it| it.span().len()).sum();
+        let plenty = len.saturating_mul(VALUES_PER_MAPPING).max(mapped);
+        let map = |len: usize| Mapping::new(len.next_multiple_of(page), Pages::Small, true).ok();
+        let mapping = map(plenty.min(LONGEST_MAPPING)).or_else(|| map(len))?;
+        self.mappings.try_reserve(1).ok()?;
+        self.space.extend(mapping.span());
+        self.mappings.push(Arc::new(mapping));
+        Some(())
+    }
+
+    fn mapping_of(&self, span: &Range<usize>) -> Arc<Mapping> {
+        let mut mappings = self.mappings.iter().rev();
+        let found = mappings.find(|mapping| mapping.span().contains(&span.start));
+        Arc::clone(found.expect("a block inside a mapping"))
+    }
+}

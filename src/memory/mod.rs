@@ -1,0 +1,18 @@
+//! Memory from the system: mappings, the regions that segments own, the heap that large values lie
+//! in, and the budget that keeps them all within the capacity.
+
+mod bins;
+mod budget;
+mod extent;
+mod heap;
+mod lane;
+mod mapping;
+mod region;
+mod space;
+
+pub use self::budget::{Budget, Grant};
+pub use self::extent::{Extent, ExtentAddress, ExtentRef, Share};
+pub use self::heap::{Heap, Release};
+pub use self::lane::{Lane, NoRoom};
+pub use self::mapping::{Mapping, Pages, page_size};
+pub use self::region::{Plain, Region};

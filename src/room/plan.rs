@@ -1,0 +1,267 @@
+//! From a capacity and the user's options to the number and size of the segments.
+
+use crate::error::BuildErrorKind;
+use crate::memory::{Heap, Mapping, Pages, Region};
+use crate::policy::Requirements;
+use crate::segment::{Limits, least_memory};
+use crate::store::{LINE, Layout, MAX_SEGMENTS, Usage};
+
+/// Enough that threads seldom meet, and few enough that their locks stay in the processor's cache.
+const DEFAULT_SEGMENTS: usize = 256;
+
+/// By default no segment is smaller than these, so that chance spreads keys evenly among them.
+const LEAST_BYTES: usize = 256 << 10;
+const LEAST_ENTRIES: usize = 1024;
+const LEAST_PAYLOAD: usize = 128 << 10;
+
+/// Any entry of up to one part in this many of the capacity fits, or up to this many bytes.
+const LARGEST_PART: usize = 8;
+const LARGEST_BYTES: usize = 1_000 << 20;
+
+/// The options that bear on sizes.
+#[derive(Clone, Copy, Debug)]
+pub struct Sizing {
+    pub segments: Option<usize>,
+    pub max_entry_size: Option<usize>,
+    pub max_entries: Option<usize>,
+    pub max_payload: Option<usize>,
+    pub evict_to: f64,
+    pub pages: Pages,
+    /// The system's page, or `None` where it cannot take single pages back. Tests scale it down.
+    pub page: Option<usize>,
+    /// A larger entry lies in the heap. Up to here a copy is about as quick as a count, and a ring
+    /// wastes less than the heap does. Tests scale it down too.
+    pub largest_inline: usize,
+}
+
+impl Default for Sizing {
+    fn default() -> Self {
+        Self {
+            segments: None,
+            max_entry_size: None,
+            max_entries: None,
+            max_payload: None,
+            evict_to: 1.0,
+            pages: Pages::Auto,
+            page: crate::memory::page_size(),
+            largest_inline: 2 << 10,
+        }
+    }
+}
+
+/// Memory outside the mappings, which comes out of the capacity all the same.
+#[derive(Clone, Copy, Debug)]
+pub struct Overhead {
+    pub once: usize,
+    pub each_segment: usize,
+}
+
+/// All that is fixed when a cache is built, and from which any capacity can be planned.
+#[derive(Clone, Copy, Debug)]
+pub struct Planner {
+    pub sizing: Sizing,
+    pub requirements: Requirements,
+    overhead: Overhead,
+    pub segments: usize,
+}
+
+/// The sizes that follow from one capacity.
+#[derive(Clone, Copy, Debug)]
+pub struct Plan {
+    pub capacity: usize,
+    /// What the segments have between them until they lend some. It is all that there is.
+    pub memory: usize,
+    pub max_entry: usize,
+    /// Half a segment, which is the largest entry where there is no heap.
+    half_segment: usize,
+    /// The unit in which segments lend memory, if there is a heap.
+    pub page: Option<usize>,
+}
+
+impl Planner {
+    pub fn new(
+        capacity: usize,
+        sizing: Sizing,
+        requirements: Requirements,
+        overhead: Overhead,
+    ) -> Result<Self, BuildErrorKind> {
+        if !(sizing.evict_to > 0.0 && sizing.evict_to <= 1.0) {
+            return Err(BuildErrorKind::EvictTo(sizing.evict_to));
+        }
+        if sizing.max_entry_size == Some(0) {
+            return Err(BuildErrorKind::Zero("max_entry_size"));
+        }
+        let mut planner = Self {
+            sizing,
+            requirements,
+            overhead,
+            segments: sizing.segments.unwrap_or(DEFAULT_SEGMENTS),
+        };
+        if sizing.segments.is_none() {
+            planner.choose_segments(capacity);
+        }
+
+        let segments = planner.segments;
+        if !segments.is_power_of_two() || segments > MAX_SEGMENTS {
+            return Err(BuildErrorKind::Segments(segments));
+        }
+        for (option, limit) in [
+            ("max_entries", sizing.max_entries),
+            ("max_payload", sizing.max_payload),
+        ] {
+            match limit {
+                Some(0) => return Err(BuildErrorKind::Zero(option)),
+                Some(limit) if limit < segments => {
+                    return Err(BuildErrorKind::LimitBelowSegments {
+                        option,
+                        limit,
+                        segments,
+                    });
+                }
+                _ => {}
+            }
+        }
+        Ok(planner)
+    }
+
+    fn choose_segments(&mut self, capacity: usize) {
+        let fewest = capacity.div_ceil(Layout::MAX_LEN.saturating_add(self.overhead.each_segment));
+        let fewest = fewest.next_power_of_two().min(MAX_SEGMENTS);
+        self.segments = self.segments.max(fewest);
+        while self.segments > fewest && !self.is_ample(capacity) {
+            self.segments /= 2;
+        }
+    }
+
+    fn is_ample(&self, capacity: usize) -> bool {
+        let least = self.limits_of(self.segments - 1).share;
+        let wanted = self.sizing.max_entry_size.unwrap_or(0);
+        capacity / self.segments >= LEAST_BYTES
+            && least.entries >= LEAST_ENTRIES
+            && least.payload >= LEAST_PAYLOAD.max(wanted)
+            && (self.plan(capacity)).is_ok_and(|plan| wanted <= plan.half_segment)
+    }
+
+    /// The limits of the whole cache, with `usize::MAX` for none.
+    #[inline]
+    pub fn limits(&self) -> Usage {
+        Usage {
+            entries: self.sizing.max_entries.unwrap_or(usize::MAX),
+            payload: self.sizing.max_payload.unwrap_or(usize::MAX),
+        }
+    }
+
+    /// The limits that a segment starts with. Of a limit that is shared it has nothing yet, and the
+    /// remainder goes to the shares of the first few.
+    pub fn limits_of(&self, number: usize) -> Limits {
+        let (count, whole) = (self.segments, self.limits());
+        let each = |part: &dyn Fn(usize) -> usize| {
+            let part = |limit| {
+                if limit == usize::MAX {
+                    limit
+                } else {
+                    part(limit)
+                }
+            };
+            Usage {
+                entries: part(whole.entries),
+                payload: part(whole.payload),
+            }
+        };
+        Limits {
+            most: each(&|limit| if count > 1 { 0 } else { limit }),
+            share: each(&|limit| limit / count + usize::from(number < limit % count)),
+            evict_to: self.sizing.evict_to,
+        }
+    }
+
+    fn fixed_bytes(&self, segment_len: usize) -> usize {
+        let each = segment_len + self.overhead.each_segment + self.requirements.heap_bytes;
+        (self.segments.saturating_mul(each)).saturating_add(self.overhead.once)
+    }
+
+    pub fn layout(&self, len: usize) -> Layout {
+        Layout::new(len, self.requirements.extras, self.requirements.probation)
+    }
+
+    pub fn plan(&self, capacity: usize) -> Result<Plan, BuildErrorKind> {
+        let segments = self.segments;
+        let mapped = capacity.saturating_sub(self.fixed_bytes(0));
+        let len = mapped.saturating_sub(Mapping::overhead(mapped)) / segments / LINE * LINE;
+        if len > Layout::MAX_LEN {
+            return Err(BuildErrorKind::SegmentTooLarge { capacity, segments });
+        }
+        let least = Layout::least_len(self.requirements.extras);
+        let Some(inline) = self.layout(len).largest_inline().filter(|_| len >= least) else {
+            let overhead = Mapping::overhead(least.saturating_mul(segments));
+            return Err(BuildErrorKind::TooSmall {
+                capacity,
+                segments,
+                least: self.fixed_bytes(least).saturating_add(overhead),
+            });
+        };
+
+        let half_segment = inline.min(len / 2);
+        let largest = (capacity / LARGEST_PART)
+            .min(LARGEST_BYTES)
+            .max(half_segment);
+        let lanes = Heap::overhead(capacity, self.sizing.largest_inline);
+        let beside_heap = (len * segments).saturating_sub(lanes) / LINE * LINE;
+        let page =
+            (self.sizing.page).filter(|&page| self.leaves_room_for(largest, beside_heap, page));
+        let max = if page.is_some() {
+            largest
+        } else {
+            half_segment
+        };
+        let (wanted, limit) = (
+            self.sizing.max_entry_size.unwrap_or(0),
+            self.limits().payload,
+        );
+        if wanted > max {
+            Err(BuildErrorKind::EntryAboveSegment {
+                wanted,
+                max,
+                capacity,
+                segments,
+            })
+        } else if wanted > limit {
+            Err(BuildErrorKind::EntryAbovePayload { wanted, limit })
+        } else {
+            Ok(Plan {
+                capacity,
+                memory: page.map_or(len * segments, |_| beside_heap),
+                max_entry: max.min(limit),
+                half_segment,
+                page,
+            })
+        }
+    }
+
+    /// Whether empty segments that share `memory` can lend enough pages for an entry of `size`.
+    fn leaves_room_for(&self, size: usize, memory: usize, page: usize) -> bool {
+        let shortest = self.layout(memory / self.segments / page * page);
+        let lent = shortest.len - least_memory(shortest, self.sizing.largest_inline, page);
+        lent * self.segments >= Heap::most_charged(size, page)
+    }
+
+    /// Maps the segments' memory, and touches none of it.
+    ///
+    /// Segments that lend start on a page, so that they can lend all but one. To lose nothing by
+    /// that, the first few are a page longer than the rest.
+    pub fn map(
+        &self,
+        plan: &Plan,
+    ) -> Result<impl ExactSizeIterator<Item = Region> + use<>, BuildErrorKind> {
+        let (unit, capacity) = (plan.page.unwrap_or(LINE), plan.capacity);
+        let shortest = plan.memory / self.segments / unit * unit;
+        let mut extra = plan.memory - shortest * self.segments;
+        let mut all = Region::map(plan.memory.next_multiple_of(unit), self.sizing.pages)
+            .map_err(|cause| BuildErrorKind::Unmappable { capacity, cause })?;
+        Ok((0..self.segments).map(move |_| {
+            let len = (shortest + extra.min(unit)).min(Layout::MAX_LEN / LINE * LINE);
+            extra = extra.saturating_sub(unit);
+            all.split_to(len.next_multiple_of(unit)).split_to(len)
+        }))
+    }
+}

@@ -1,0 +1,242 @@
+//! Making room in the whole cache, for a writer that holds no lock.
+//!
+//! It visits one segment at a time, so no two writers can wait for each other. What it frees goes to
+//! the budgets, where another may take it. So after a fair try it makes a claim, and claims are met
+//! in order.
+
+use super::ledger::Ledger;
+use super::provide::Claim;
+use crate::memory::{Extent, Grant, Heap, NoRoom, Release};
+use crate::segment::{Context, Displaced, Levy, Shortage};
+use crate::shard::{ShardState, Shards};
+use crate::store::{Key, Queue, Usage};
+use crate::sync::back_off;
+use crate::time::Time;
+
+/// The segments that are compared for each victim. With eight, one entry in a thousand goes before
+/// half its time, where with two it is one in six.
+const SAMPLE: usize = 8;
+
+/// A large entry's writer evicts up to this many times its size before it makes a claim, which sends
+/// pages through the system. Later writers use the holes. With 4, one write in twelve faults.
+const HEAP_EFFORT: usize = 32;
+
+/// A ring does without once this many times its step has been evicted and has freed no pages.
+const RING_EFFORT: usize = 4;
+
+/// A claim on memory is given up after so many waits in a row with nothing left to evict, which is
+/// about a tenth of a second. Other writers free theirs sooner, so the rest is bookkeeping for values
+/// that callers hold, and no insert waits for those.
+const MOST_WAITS: u64 = 2_000;
+
+/// One write's way to the room that it needs.
+pub struct Reclaimer<'a> {
+    ledger: &'a Ledger,
+    shards: &'a Shards,
+    levy: Levy<'a>,
+    /// Where the next search of the segments begins.
+    cursor: usize,
+}
+
+impl<'a> Reclaimer<'a> {
+    /// If the write is to replace the value of a `key`, that value may leave early, and is not
+    /// evicted. `seed` stands in for chance.
+    pub fn new(ledger: &'a Ledger, shards: &'a Shards, key: Option<Key<'a>>, seed: usize) -> Self {
+        Self {
+            ledger,
+            shards,
+            levy: Levy::new(key),
+            cursor: seed,
+        }
+    }
+
+    pub fn take_displaced(&mut self) -> Option<Displaced> {
+        self.levy.displaced.take()
+    }
+
+    /// Copies an entry into the heap. Gives nothing if the system refuses the address space, or a
+    /// resize has made the entry one that does not belong there.
+    pub fn store(&mut self, key: &[u8], value: &[u8], cx: &mut Context) -> Option<Extent> {
+        let (ledger, size) = (self.ledger, key.len() + value.len());
+        let (heap, seed, limit) = (
+            &ledger.heap,
+            self.cursor,
+            self.levy.evicted + size.saturating_mul(HEAP_EFFORT),
+        );
+        let mut grant = None;
+        while let Some(page) = ledger.page().filter(|_| size <= ledger.max_entry()) {
+            if !ledger.uses_heap() {
+                ledger.open_heap(self.shards, page);
+            }
+            // The place of the last victim is the likeliest to fit.
+            let lane = self.levy.lane.map_or(seed, |lane| heap.choice_of(lane));
+            let missing = match heap.store((key, value), ledger.capacity(), lane, grant.as_mut()) {
+                Ok(extent) => return Some(extent),
+                Err(NoRoom::Refused) => break,
+                Err(NoRoom::OverBudget(missing)) => missing as i64,
+            };
+            let balance = heap.budget().balance();
+            let release = if balance < 0 {
+                Release::Any
+            } else {
+                Release::Surplus(size)
+            };
+            let wanted = (missing - balance).max(1) as usize;
+            if !self.free_unused(wanted, release, cx)
+                && (self.levy.evicted > limit || !self.evict_for_memory(cx))
+            {
+                let most = Heap::most_charged(size, page);
+                grant = Some(self.claim_memory(most, cx));
+            }
+        }
+        None
+    }
+
+    /// Finds `bytes` for a ring of the shard of `key`, and says whether it did.
+    pub fn widen(
+        &mut self,
+        key: Key,
+        queue: Queue,
+        bytes: usize,
+        claim: Claim,
+        cx: &mut Context,
+    ) -> bool {
+        let (budget, limit) = (
+            self.ledger.heap.budget(),
+            self.levy.evicted + bytes * RING_EFFORT,
+        );
+        let release = match claim {
+            Claim::Spare => Release::Surplus(0),
+            Claim::Victims => Release::Any,
+        };
+        let mut grant = loop {
+            if let Some(grant) = budget.try_take(bytes, bytes) {
+                break grant;
+            }
+            let may_evict = claim == Claim::Victims && self.levy.evicted <= limit;
+            if !(self.free_unused(bytes, release, cx) || may_evict && self.evict_for_memory(cx)) {
+                return false;
+            }
+        };
+        self.visit(self.shards.number_of(key), |_, state| {
+            grant.spend(state.segment.grow(queue, bytes))
+        })
+    }
+
+    /// Waits until `usage` of the shared limits is this writer's. Hold no other part of them.
+    pub fn claim_limits(&mut self, usage: Usage, cx: &mut Context) -> [Option<Grant<'a>>; 2] {
+        let mut grants = [None, None];
+        for (measure, budget) in self.ledger.shared_limits().filter(|it| it.0.of(usage) > 0) {
+            let (grant, mut waits) = (budget.claim(measure.of(usage)), 0);
+            while !grant.is_met() {
+                // With nothing to evict, writers that came earlier have the rest, and will store it.
+                if !self.evict(Shortage::Limit(measure, grant.shortfall()), cx) {
+                    back_off(waits);
+                    waits += 1;
+                }
+            }
+            grants[measure as usize] = Some(grant);
+        }
+        grants
+    }
+
+    /// Waits until `bytes` of memory are this writer's. Hold no other memory, and no part of a limit.
+    pub fn claim_memory(&mut self, bytes: usize, cx: &mut Context) -> Grant<'a> {
+        let (grant, mut waits) = (self.ledger.heap.budget().claim(bytes), 0);
+        while !grant.is_met() && waits < MOST_WAITS {
+            if self.free_unused(grant.shortfall(), Release::Any, cx) || self.evict_for_memory(cx) {
+                waits = 0;
+            } else {
+                back_off(waits);
+                waits += 1;
+            }
+        }
+        grant
+    }
+
+    /// Frees up to about `wanted` bytes that no live entry is using. Says whether there were any.
+    fn free_unused(&mut self, wanted: usize, release: Release, cx: &mut Context) -> bool {
+        let ledger = self.ledger;
+        if ledger.heap.release(wanted, release) {
+            return true;
+        }
+        let Some(number) = ledger.census.with_spare(self.cursor) else {
+            return self.expire(wanted, cx);
+        };
+        self.cursor = number;
+        let trimmed = self.visit(number, |_, state| trim(ledger, state, wanted, cx));
+        // It may have filled up since it last said so, and then others may have some.
+        trimmed
+            || ledger
+                .census
+                .with_spare(number)
+                .is_some_and(|next| next != number)
+    }
+
+    /// Reclaims expired entries, if one of a few segments has any.
+    fn expire(&mut self, wanted: usize, cx: &mut Context) -> bool {
+        let mut sample = self.ledger.census.from(self.cursor).take(SAMPLE);
+        let is_due = |&number: &usize| self.shards.earliest_in(number) <= cx.now;
+        let Some(number) = (cx.now > Time::START)
+            .then(|| sample.find(is_due))
+            .flatten()
+        else {
+            return false;
+        };
+        self.visit(number, |_, state| state.segment.expire_bytes(wanted, cx))
+    }
+
+    fn evict_for_memory(&mut self, cx: &mut Context) -> bool {
+        (self.ledger.page()).is_some_and(|page| self.evict(Shortage::Memory { page }, cx))
+    }
+
+    /// Has the segment with the oldest next victim judge it. Says whether there was any to judge.
+    fn evict(&mut self, shortage: Shortage, cx: &mut Context) -> bool {
+        let ledger = self.ledger;
+        let turn = ledger.turn(shortage.measure());
+        self.cursor = self
+            .cursor
+            .wrapping_mul(0x9e37_79b9)
+            .wrapping_add(0x7f4a_7c15)
+            .rotate_right(16);
+        let mut queues = [turn].into_iter().chain(Queue::BOTH);
+        let oldest = |queue| Some((queue, ledger.census.oldest(queue, self.cursor, SAMPLE)?));
+        let Some((queue, number)) = queues.find_map(oldest) else {
+            return false;
+        };
+        ledger.stop_filling();
+        self.visit(number, |levy, state| {
+            let segment = &mut state.segment;
+            // The ring that an entry leaves will be trimmed, and that repays this.
+            if let Some(page) = ledger.page().filter(|_| segment.blocks_promotion(queue)) {
+                let step = segment.step(Queue::Main, page);
+                ledger
+                    .heap
+                    .budget()
+                    .overdraw(segment.grow(Queue::Main, step));
+            }
+            segment.levy(levy, queue, shortage, cx);
+            if let Shortage::Limit(measure, _) = shortage {
+                ledger.return_limit(state, measure, 0);
+            }
+        });
+        self.cursor = number;
+        true
+    }
+
+    fn visit<R>(
+        &mut self,
+        number: usize,
+        change: impl FnOnce(&mut Levy, &mut ShardState) -> R,
+    ) -> R {
+        let shard = &self.shards.all()[number];
+        (self.ledger).visit(self.shards, shard, |state| change(&mut self.levy, state))
+    }
+}
+
+fn trim(ledger: &Ledger, state: &mut ShardState, wanted: usize, cx: &mut Context) -> bool {
+    let page = ledger.page().filter(|&page| state.segment.has_spare(page));
+    let lent = page.map_or(0, |page| state.segment.trim(wanted, page, cx));
+    ledger.heap.budget().give(lent);
+    lent > 0
+}

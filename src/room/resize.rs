@@ -1,0 +1,64 @@
+//! Moving every segment to the memory of another capacity, one at a time. The heap stays where it is.
+
+use super::ledger::Ledger;
+use super::reclaim::Reclaimer;
+use crate::error::BuildErrorKind;
+use crate::memory::Release;
+use crate::segment::{Context, least_memory};
+use crate::shard::Shards;
+use crate::store::Record;
+
+impl Ledger {
+    /// Runs no code of the user's. Nothing changes if it fails.
+    pub fn resize(
+        &self,
+        shards: &Shards,
+        capacity: usize,
+        cx: &mut Context,
+    ) -> Result<(), BuildErrorKind> {
+        let mut plan = self.plan.lock();
+        let (old, new) = (*plan, self.planner.plan(capacity)?);
+        let regions = self.planner.map(&new)?;
+
+        // Meanwhile, take only what suits both. Each segment then loses what it took before.
+        self.accept(old.max_entry.min(new.max_entry), old.page.and(new.page));
+        let is_stricter = new.max_entry < old.max_entry || new.page < old.page;
+        let must_go = |record: Record| {
+            record.payload() > new.max_entry || (new.page.is_none() && record.extent().is_some())
+        };
+
+        let budget = self.heap.budget();
+        budget.give(new.memory.saturating_sub(old.memory));
+        for (shard, region) in shards.all().iter().zip(regions) {
+            self.visit(shards, shard, |state| {
+                let (segment, whole) = (&mut state.segment, self.planner.layout(region.len()));
+                segment.largest_inline = segment
+                    .largest_inline
+                    .min(new.max_entry.max(self.planner.sizing.largest_inline));
+                let had = segment.store().layout().memory();
+                // Beside a heap, a segment keeps what it has, and grows when it needs to.
+                let lent = new.page.filter(|_| self.uses_heap()).map_or(0, |page| {
+                    let kept = had.max(least_memory(whole, segment.largest_inline, page));
+                    whole.len.saturating_sub(kept) / page * page
+                });
+                segment.resize(region, lent, is_stricter.then_some(must_go), cx);
+                let has = whole.len - lent;
+                budget.overdraw(has.saturating_sub(had));
+                budget.give(had.saturating_sub(has));
+            });
+        }
+
+        let less = old.memory.saturating_sub(new.memory);
+        if self.uses_heap() && new.page.is_some() {
+            let mut reclaimer = Reclaimer::new(self, shards, None, capacity);
+            reclaimer.claim_memory(less, cx).spend_all();
+        } else {
+            budget.overdraw(less);
+            self.heap.release(usize::MAX, Release::Any);
+        }
+        self.accept(new.max_entry, new.page);
+        self.set_capacity(capacity);
+        *plan = new;
+        Ok(())
+    }
+}

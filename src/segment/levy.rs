@@ -1,0 +1,201 @@
+//! Evicting for a writer that needs room in the cache as a whole, and not in this segment.
+
+use super::context::{Context, RemovalCause};
+use super::queues::{CHANCES, Goal, Queues};
+use super::state::Segment;
+use super::write::PolicyState;
+use crate::memory::Lane;
+use crate::policy::{AnyPolicy, Measure, SlotPolicy};
+use crate::store::{Key, NewRecord, Place, Queue};
+
+/// One visit judges at most one in this many of a queue's entries, so that few go ahead of older ones
+/// in other segments.
+const VISIT_PART: usize = 4;
+
+/// A visit evicts this many bytes of large entries if it can, so that writers of a few pages share
+/// its cost.
+const BATCH: usize = 32 << 10;
+
+/// What a writer is short of.
+#[derive(Clone, Copy)]
+pub enum Shortage {
+    /// Memory, which rings give up in these pages.
+    Memory { page: usize },
+    /// So much of a limit.
+    Limit(Measure, usize),
+}
+
+impl Shortage {
+    pub fn measure(self) -> Measure {
+        match self {
+            Self::Memory { .. } => Measure::Bytes,
+            Self::Limit(measure, _) => measure,
+        }
+    }
+}
+
+/// One writer's search for room, as it goes from segment to segment.
+pub struct Levy<'a> {
+    /// The key that is being written, if the write is to replace its value.
+    key: Option<Key<'a>>,
+    /// That key's old value, if it has come up for eviction.
+    pub displaced: Option<Displaced>,
+    /// The entries that may yet be kept before one has to go.
+    chances: usize,
+    /// The entries that have gone, and their weight.
+    victims: usize,
+    pub evicted: usize,
+    /// The lane of the last of them that was large.
+    pub lane: Option<*const Lane>,
+}
+
+impl<'a> Levy<'a> {
+    pub fn new(key: Option<Key<'a>>) -> Self {
+        Self {
+            key,
+            displaced: None,
+            chances: CHANCES,
+            victims: 0,
+            evicted: 0,
+            lane: None,
+        }
+    }
+}
+
+/// An old value that has left early, to make room for the new. It was replaced if the write goes on
+/// to store that, and otherwise evicted.
+pub struct Displaced {
+    state: PolicyState,
+    /// Its position among the call's removals.
+    notice: Option<usize>,
+}
+
+impl Segment {
+    /// Judges the next entries of `queue`, until enough have gone to relieve `shortage`.
+    pub fn levy(&mut self, levy: &mut Levy, queue: Queue, shortage: Shortage, cx: &mut Context) {
+        let (measure, live) = (shortage.measure(), self.store.live());
+        let (before, weight) = (self.store.usage(), self.store.weight());
+        let mut quota = self.store.usage_of(queue).entries.div_ceil(VISIT_PART);
+        if !self.policy.has_queues() {
+            // Only the first is known to be cold, so more go only if the writer goes on needing them.
+            quota = quota.min(levy.victims + 1);
+        }
+        if self.expire_instead(cx) {
+            quota = 0;
+        } else if self.take_reprieve() && levy.chances > 0 {
+            // Entries in use have reached the cold end, so those behind them are no older.
+            self.store.count_turns(queue, before.entries);
+            (quota, levy.chances) = (0, levy.chances - 1);
+        }
+        self.store.prefetch_extents(queue, quota);
+        for _ in 0..quota {
+            if let Some(victim) = self.judge_next(queue, measure, &mut levy.chances, cx) {
+                self.take(victim, levy, cx);
+            }
+            let from_rings = live - self.store.live();
+            let is_enough = match shortage {
+                // Half a step more, so that the ring can then be trimmed by one.
+                Shortage::Memory { page } => {
+                    from_rings >= self.step(queue, page) / 2 * 3
+                        || weight - self.store.weight() - from_rings >= BATCH
+                }
+                Shortage::Limit(_, amount) => {
+                    measure.of(before) - measure.of(self.store.usage()) >= amount
+                }
+            };
+            if is_enough || self.store.usage_of(queue).entries == 0 || self.blocks_promotion(queue)
+            {
+                break;
+            }
+        }
+        levy.evicted += weight - self.store.weight();
+        if matches!(shortage, Shortage::Limit(..)) && self.limits.evict_to < 1.0 {
+            self.levy_down_to_floor(levy, measure, cx);
+        }
+    }
+
+    fn levy_down_to_floor(&mut self, levy: &mut Levy, measure: Measure, cx: &mut Context) {
+        while measure.of(self.store.usage()) > self.limits.floor(measure) {
+            if !self.expire_instead(cx) {
+                let victim = self.victim_when_full(measure, cx.now);
+                self.take(victim, levy, cx);
+            }
+        }
+    }
+
+    /// Gives the next victim, unless the entry in its place is kept for now.
+    fn judge_next(
+        &mut self,
+        queue: Queue,
+        measure: Measure,
+        chances: &mut usize,
+        cx: &Context,
+    ) -> Option<Place> {
+        let is_below_share = measure.of(self.store.usage()) < measure.of(self.limits.share);
+        match &mut self.policy {
+            AnyPolicy::Queues(policy) => {
+                let mut queues = Queues::new(&mut self.store, policy, measure, cx.now);
+                queues.next_judged(queue, Goal::Victim, chances)
+            }
+            // What a policy protects is a part of a full segment, and one below its share is not that.
+            AnyPolicy::Slots(_) if is_below_share => Some(self.next_victim(measure, cx.now)),
+            AnyPolicy::Slots(_) => Some(self.victim_when_full(measure, cx.now)),
+        }
+    }
+
+    fn take(&mut self, victim: Place, levy: &mut Levy, cx: &mut Context) {
+        let record = self.store.record(victim.at);
+        let lane = record.extent().map(|extent| extent.lane());
+        let is_own = |key: &mut Key| record.has_key(key.bytes) && !record.is_expired(cx.now);
+        if levy.key.take_if(is_own).is_some() {
+            let notice = cx.removals.as_mut().map(|removals| {
+                removals.push(record, RemovalCause::Replaced);
+                removals.causes.len() - 1
+            });
+            let state = self.lift(victim, 0, cx);
+            levy.displaced = Some(Displaced { state, notice });
+        } else {
+            self.discard(victim, RemovalCause::Evicted, cx);
+        }
+        levy.victims += 1;
+        (levy.chances, levy.lane) = (CHANCES, lane.or(levy.lane));
+    }
+
+    /// A slot policy's order says nothing of how its coldest entry compares with other segments'.
+    /// So that entry is watched, and if it is read, the next levy passes the segment over. Says
+    /// whether the policy protects it, as it does when it has no newcomer left.
+    pub fn watch_next_victim(&mut self) -> bool {
+        let is_empty = self.is_empty();
+        let Some(policy) = self.policy.slots().filter(|_| !is_empty) else {
+            self.is_reprieved = false;
+            return false;
+        };
+        let slot = policy.victim(&mut self.store, Measure::Bytes);
+        self.watched = Some(slot);
+        policy.protects(self.store.index(), slot)
+    }
+
+    /// Whether a watched entry has been read since this was last asked, or since the last levy.
+    pub fn take_reprieve(&mut self) -> bool {
+        std::mem::take(&mut self.is_reprieved)
+    }
+
+    /// Stores `new` in the place of the value that its write `displaced`. The call has the time.
+    pub fn reinstate(&mut self, key: Key, new: &NewRecord, displaced: Displaced, cx: &mut Context) {
+        self.prepare(new, cx).expect("a call that has the time");
+        if self.store.find(key.hash, key.bytes).is_none() {
+            self.counts.replacements += 1;
+            return self.store_again(key.hash, new, &displaced.state, cx);
+        }
+        self.forfeit(displaced, cx);
+        (self.insert(key.hash, new, cx)).expect("a call that has the time");
+    }
+
+    /// Counts a displaced value as evicted, since its write was not the one to follow it.
+    pub fn forfeit(&mut self, displaced: Displaced, cx: &mut Context) {
+        self.counts.evictions += 1;
+        if let Some((removals, notice)) = cx.removals.as_mut().zip(displaced.notice) {
+            removals.causes[notice] = RemovalCause::Evicted;
+        }
+    }
+}

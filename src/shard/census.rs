@@ -1,0 +1,249 @@
+//! What each segment holds and since when, for writers that must choose one to evict from.
+//!
+//! Time here is the number of bytes that have been written to the cache. Each of a segment's queues
+//! has a *date*: about when its next victim joined it. No entry keeps such a time, so the date is
+//! estimated. When one of a queue's `n` entries leaves, it moves an even step towards the time when the
+//! newest joined. That is exact for a queue of one or two, and close for any other.
+//!
+//! All of it is a little stale, so that writers seldom touch the lines that they share.
+
+use std::collections::TryReserveError;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+
+use crate::policy::Measure;
+use crate::segment::Segment;
+use crate::store::{Queue, Store, Usage};
+
+/// A date is revised when one in this many of its queue's entries has come or gone.
+const DATE_PART: u32 = 16;
+
+/// The totals and the time hear of a queue when it has changed by one part in this many.
+const TOTALS_PART: usize = 8;
+
+/// About what an entry takes beyond its size.
+const OVERHEAD: usize = 16;
+
+/// Added to the date of a queue whose next victim is protected, so that it gives after all others.
+const PROTECTED: u64 = 1 << 62;
+
+/// The date of a queue with no entries, which is later than any other.
+const EMPTY: u64 = u64::MAX;
+
+struct Row {
+    dates: [AtomicU64; 2],
+    has_spare: AtomicBool,
+}
+
+/// Aligned, so that a change here takes no line from the readers of the cache's settings.
+#[derive(Default)]
+#[repr(align(64))]
+struct Totals {
+    now: AtomicU64,
+    /// By queue, then by measure.
+    held: [[AtomicUsize; 2]; 2],
+    /// The segments that have pages to spare.
+    with_spare: AtomicUsize,
+}
+
+/// What the census last heard from one segment.
+#[derive(Default)]
+pub struct Report {
+    /// Each queue's entries and [turns](Store::turns) when it was dated.
+    dated: [(u32, u32); 2],
+    /// About when each queue's newest entry joined it.
+    newest: [u64; 2],
+    /// Each queue's part of the totals.
+    held: [Usage; 2],
+    /// Bytes written since then.
+    pub written: usize,
+    /// The small inserts that may yet pass unreported, and whether the present call is one.
+    quiet: u8,
+    pub was_quiet: bool,
+    /// Whether its next victim was protected, which any newcomer would change.
+    is_protected: bool,
+    /// Whether each queue's date has been held against another segment's since it was revised.
+    pub has_compared: [bool; 2],
+}
+
+impl Report {
+    /// Lets so few small inserts pass unreported that no date would change by them.
+    pub fn allow_quiet(&mut self) {
+        let fewest = self
+            .dated
+            .iter()
+            .map(|dated| dated.0)
+            .filter(|&entries| entries > 0)
+            .min();
+        self.quiet = (fewest.unwrap_or(0) / DATE_PART).min(u8::MAX.into()) as u8;
+    }
+
+    /// Whether an insert of `size` may be one of those.
+    #[inline(always)]
+    pub fn take_quiet(&mut self, size: usize) -> bool {
+        self.was_quiet = self.quiet > 0;
+        if self.was_quiet {
+            (self.quiet, self.written) = (self.quiet - 1, self.written + size);
+        }
+        self.was_quiet
+    }
+
+    #[inline]
+    pub fn is_stale(&self, store: &Store) -> bool {
+        let has_moved = |queue: Queue| {
+            let (entries, turns) = self.dated[queue as usize];
+            let change = entries.abs_diff(store.usage_of(queue).entries as u32);
+            store.turns(queue).wrapping_sub(turns).max(change) > entries / DATE_PART
+        };
+        has_moved(Queue::Probation)
+            | has_moved(Queue::Main)
+            | self.has_drifted(store)
+            | self.is_protected
+    }
+
+    #[inline]
+    fn has_drifted(&self, store: &Store) -> bool {
+        let has_drifted = |queue: Queue| {
+            let held = self.held[queue as usize].payload;
+            held.abs_diff(charge(store.usage_of(queue)).payload) > held / TOTALS_PART
+        };
+        has_drifted(Queue::Probation)
+            | has_drifted(Queue::Main)
+            | (self.written > (self.held[0].payload + self.held[1].payload) / TOTALS_PART)
+    }
+}
+
+#[inline]
+fn charge(usage: Usage) -> Usage {
+    let payload = usage.payload + usage.entries * OVERHEAD;
+    Usage { payload, ..usage }
+}
+
+pub struct Census {
+    rows: Vec<Row>,
+    totals: Totals,
+}
+
+impl Census {
+    /// The memory that it takes for each segment.
+    pub const EACH: usize = size_of::<Row>();
+
+    pub fn new(segments: usize) -> Result<Self, TryReserveError> {
+        let mut rows = Vec::new();
+        rows.try_reserve_exact(segments)?;
+        rows.resize_with(segments, || Row {
+            dates: [EMPTY; 2].map(AtomicU64::new),
+            has_spare: AtomicBool::new(false),
+        });
+        let totals = Totals::default();
+        Ok(Self { rows, totals })
+    }
+
+    /// Hears from segment `number`, whose lock is held.
+    pub fn update(&self, number: usize, segment: &mut Segment, report: &mut Report) {
+        let standing = if segment.watch_next_victim() {
+            PROTECTED
+        } else {
+            0
+        };
+        (report.is_protected, report.quiet) = (standing > 0, 0);
+        let store = segment.store();
+        if report.has_drifted(store) {
+            (self.totals.now).fetch_add(std::mem::take(&mut report.written) as u64, Relaxed);
+            for (queue, held) in Queue::BOTH.into_iter().zip(&mut report.held) {
+                let old = std::mem::replace(held, charge(store.usage_of(queue)));
+                for measure in Measure::BOTH {
+                    let change = measure.of(*held).wrapping_sub(measure.of(old));
+                    if change != 0 {
+                        self.totals.held[queue as usize][measure as usize]
+                            .fetch_add(change, Relaxed);
+                    }
+                }
+            }
+        }
+        let now = self.totals.now.load(Relaxed);
+        for queue in Queue::BOTH {
+            let present = (store.usage_of(queue).entries as u32, store.turns(queue));
+            let (entries, turns) = std::mem::replace(&mut report.dated[queue as usize], present);
+            let (turns, newest) = (
+                present.1.wrapping_sub(turns),
+                &mut report.newest[queue as usize],
+            );
+            let cell = &self.rows[number].dates[queue as usize];
+            let old = cell.load(Relaxed);
+            let kept = old & !PROTECTED;
+            let date = standing
+                | match turns {
+                    _ if present.0 == 0 => EMPTY,
+                    _ if turns >= entries => now,
+                    0 => kept,
+                    _ => {
+                        kept + (newest.saturating_sub(kept) as f64 * f64::from(turns)
+                            / f64::from(entries - 1)) as u64
+                    }
+                };
+            if date != old {
+                cell.store(date, Relaxed);
+            }
+            if present.0 > entries.saturating_sub(turns) {
+                *newest = now;
+            }
+        }
+    }
+
+    /// What all segments have in `queue`. Bytes include about what the entries cost beyond their size.
+    #[inline]
+    pub fn held(&self, queue: Queue, measure: Measure) -> usize {
+        self.totals.held[queue as usize][measure as usize].load(Relaxed)
+    }
+
+    /// The segment with the oldest date, of the first `sample` from `first` on that have any in `queue`.
+    pub fn oldest(&self, queue: Queue, first: usize, sample: usize) -> Option<usize> {
+        let (mut oldest, mut seen) = ((EMPTY, 0), 0);
+        for number in self.from(first) {
+            let date = self.date(number, queue);
+            oldest = std::hint::select_unpredictable(date < oldest.0, (date, number), oldest);
+            seen += usize::from(date < PROTECTED);
+            if seen == sample {
+                break;
+            }
+        }
+        (oldest.0 != EMPTY).then_some(oldest.1)
+    }
+
+    /// How long the next victim of a segment's `queue` has waited.
+    pub fn age(&self, number: usize, queue: Queue) -> u64 {
+        (self.totals.now.load(Relaxed)).saturating_sub(self.date(number, queue))
+    }
+
+    fn date(&self, number: usize, queue: Queue) -> u64 {
+        self.rows[number].dates[queue as usize].load(Relaxed)
+    }
+
+    /// Every segment's number, beginning with `first` and wrapping round.
+    pub fn from(&self, first: usize) -> impl Iterator<Item = usize> + use<> {
+        let count = self.rows.len();
+        (0..count).map(move |step| first.wrapping_add(step) & (count - 1))
+    }
+
+    /// To be called with that segment's lock held.
+    pub fn set_has_spare(&self, number: usize, has_spare: bool) {
+        if self.rows[number].has_spare.load(Relaxed) != has_spare {
+            self.rows[number].has_spare.store(has_spare, Relaxed);
+            let change = if has_spare { 1 } else { usize::MAX };
+            self.totals.with_spare.fetch_add(change, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn any_has_spare(&self) -> bool {
+        self.totals.with_spare.load(Relaxed) > 0
+    }
+
+    /// The first segment from `first` on that has pages to spare.
+    pub fn with_spare(&self, first: usize) -> Option<usize> {
+        let has_spare = |&at: &usize| self.rows[at].has_spare.load(Relaxed);
+        self.any_has_spare()
+            .then(|| self.from(first).find(has_spare))?
+    }
+}

@@ -1,0 +1,17 @@
+//! Segments as threads share them: each behind its lock, with what others may learn without it.
+
+mod batch;
+mod census;
+mod counters;
+mod hint;
+mod listener;
+mod read;
+mod state;
+mod table;
+
+pub use self::batch::BATCH;
+pub use self::census::Census;
+pub use self::counters::{Count, Tally};
+pub use self::listener::{Listener, Notifier};
+pub use self::state::{Shard, ShardState};
+pub use self::table::Shards;

@@ -1,0 +1,114 @@
+//! Reading an entry, as an access or not.
+//!
+//! Nearly every read of the default policy finds its shard [biased](crate::sync::Lock) and its entry
+//! far from any deadline. That path is inlined into the caller, and all else is out of line.
+
+use super::table::Shards;
+use crate::segment::{NeedsClock, Segment};
+use crate::store::{Key, Record};
+use crate::time::{Clock, Time};
+
+impl Shards {
+    /// `take` gets the record under the lock, or `None` with no lock held.
+    #[inline(always)]
+    pub fn read<R>(&self, key: Key, clock: &Clock, take: impl FnOnce(Option<Record>) -> R) -> R {
+        if let Some(state) = self.of(key).lock.read_biased()
+            && let Ok(found) = self.access(&state.segment, key, clock, Time::UNREAD)
+        {
+            state.count(found.is_some());
+            if found.is_some() {
+                return take(found);
+            }
+            drop(state);
+            return take(None);
+        }
+        self.read_locked(key, clock, &mut { Time::UNREAD }, take)
+    }
+
+    /// Finds `key` and tells the policy of a hit, in a cache whose readers share the lock.
+    #[inline(always)]
+    pub(super) fn access<'a>(
+        &self,
+        segment: &'a Segment,
+        key: Key,
+        clock: &Clock,
+        reading: Time,
+    ) -> Result<Option<Record<'a>>, NeedsClock> {
+        let found = segment.find(key, |due| clock.time_to_judge(due, reading))?;
+        match found {
+            Some((place, _)) => segment.shared_hit(place),
+            None => self.expect_insert(segment, key),
+        }
+        Ok(found.map(|(_, record)| record))
+    }
+
+    /// An insert is apt to follow a miss, and will look for the key's ghost.
+    #[inline(always)]
+    fn expect_insert(&self, segment: &Segment, key: Key) {
+        let index = segment.store().index().address();
+        index.prefetch_ghosts(key.hash, self.extras);
+    }
+
+    /// Reads the clock into `reading`, if it must and that has not been done.
+    #[inline(never)]
+    pub(super) fn read_locked<R>(
+        &self,
+        key: Key,
+        clock: &Clock,
+        reading: &mut Time,
+        take: impl FnOnce(Option<Record>) -> R,
+    ) -> R {
+        let shard = self.of(key);
+        self.prefetch_side_data(key);
+        if *reading == Time::UNREAD && !(self.shared_reads && clock.has_coarse_time()) {
+            *reading = clock.now_if_needed();
+        }
+        loop {
+            if self.shared_reads {
+                let state = shard.lock.read();
+                state.prefer_bias();
+                if let Ok(found) = self.access(&state.segment, key, clock, *reading) {
+                    shard.reads.count_shared(found.is_some());
+                    match found {
+                        Some(_) => return take(found),
+                        None => break,
+                    }
+                }
+            } else {
+                let segment = &mut shard.lock.write().segment;
+                let now = clock.refresh(*reading);
+                if let Ok(found) = segment.find_to_hit(key, now) {
+                    let place = found.map(|(place, _)| place);
+                    shard.reads.count(place.is_some());
+                    let Some(place) = place else {
+                        break self.expect_insert(segment, key);
+                    };
+                    segment.hit(place, now, now.after_any(self.to_idle));
+                    return take(Some(segment.store().record(place.at)));
+                }
+            }
+            *reading = clock.now();
+        }
+        take(None)
+    }
+
+    /// Looks at an entry, and leaves no trace. `look` also gets the time, if the entry is timed.
+    #[inline]
+    pub fn peek<R>(
+        &self,
+        key: Key,
+        clock: &Clock,
+        look: impl FnOnce(Record, Time) -> R,
+    ) -> Option<R> {
+        let mut reading = clock.now_if_needed();
+        loop {
+            let state = self.of(key).lock.read();
+            let now = clock.refresh(reading);
+            if let Ok(found) = state.segment.find(key, |_| now) {
+                return found.map(|(_, record)| look(record, now));
+            }
+            drop(state);
+            reading = clock.now();
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! All the shards: finding a key's, and starting to load what its call will touch.
+
+use std::collections::TryReserveError;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::hint::Hint;
+use super::state::{Shard, ShardState};
+use crate::policy::Requirements;
+use crate::segment::Segment;
+use crate::store::{Extras, Hasher, Key};
+use crate::sync::Readers;
+use crate::time::Time;
+
+/// A thread gets a reader's slot for each this many bytes of capacity, which keeps the slots under
+/// a five-hundredth of it, up to so many threads.
+const BYTES_PER_READER: usize = if cfg!(any(test, fuzzing)) {
+    16 << 10
+} else {
+    64 << 10
+};
+const MOST_READERS: usize = 128;
+
+pub struct Shards {
+    shards: Vec<Shard>,
+    hints: Vec<Hint>,
+    pub readers: Arc<Readers>,
+    hasher: Hasher,
+    pub(super) extras: Extras,
+    /// Whether readers can share a lock.
+    pub(super) shared_reads: bool,
+    pub(super) to_idle: Option<Duration>,
+}
+
+impl Shards {
+    /// The memory that each takes beside its segment's.
+    pub const EACH: usize = size_of::<Shard>() + size_of::<Hint>();
+
+    /// A table with no shards yet.
+    pub fn new(
+        capacity: usize,
+        requirements: Requirements,
+        hasher: Hasher,
+        to_idle: Option<Duration>,
+    ) -> Result<Self, TryReserveError> {
+        let shared_reads = requirements.shared_reads && to_idle.is_none();
+        let slots = (capacity / BYTES_PER_READER).min(MOST_READERS);
+        Ok(Self {
+            shards: Vec::new(),
+            hints: Vec::new(),
+            readers: Arc::new(Readers::new(if shared_reads { slots } else { 0 })?),
+            hasher,
+            extras: requirements.extras,
+            shared_reads,
+            to_idle,
+        })
+    }
+
+    /// Makes a shard of each of `segments`, whose number is a power of two.
+    pub fn fill(
+        &mut self,
+        segments: impl ExactSizeIterator<Item = Result<Segment, TryReserveError>>,
+    ) -> Result<(), TryReserveError> {
+        self.shards.try_reserve_exact(segments.len())?;
+        self.hints.try_reserve_exact(segments.len())?;
+        for (number, segment) in segments.enumerate() {
+            let (segment, hint) = (segment?, Hint::default());
+            hint.follow(&segment);
+            self.hints.push(hint);
+            (self.shards).push(Shard::new(number, segment, &self.readers));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn all(&self) -> &[Shard] {
+        &self.shards
+    }
+
+    #[inline]
+    pub fn number_of(&self, key: Key) -> usize {
+        key.hash.segment(self.shards.len())
+    }
+
+    #[inline]
+    pub fn of(&self, key: Key) -> &Shard {
+        &self.shards[self.number_of(key)]
+    }
+
+    /// Hashes a key, and starts loading its buckets.
+    #[inline(always)]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        let hash = self.hasher.hash(bytes);
+        let key = Key { bytes, hash };
+        self.hint(key).get().prefetch_buckets(hash);
+        key
+    }
+
+    /// The same for a batch. `as_ref` is the user's code, so all of these come before any lock.
+    #[inline(always)]
+    pub fn keys<'a, 'b>(
+        &self,
+        keys: &'a [impl AsRef<[u8]>],
+        hashed: &'b mut [Key<'a>],
+    ) -> &'b [Key<'a>] {
+        for (hashed, key) in hashed.iter_mut().zip(keys) {
+            *hashed = self.key(key.as_ref());
+            self.prefetch_side_data(*hashed);
+        }
+        &hashed[..keys.len()]
+    }
+
+    /// Like [`key`](Self::key), and also starts loading the rest of what an insert touches first.
+    #[inline(always)]
+    pub fn key_to_write<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        let hash = self.hasher.hash(bytes);
+        let key = Key { bytes, hash };
+        self.hint(key).get().prefetch(hash, self.extras);
+        self.prefetch_side_data(key);
+        self.of(key).prefetch_to_write();
+        key
+    }
+
+    /// Starts loading the side data that a hit would change.
+    #[inline(always)]
+    pub(super) fn prefetch_side_data(&self, key: Key) {
+        if !self.shared_reads {
+            (self.hint(key).get()).prefetch_side_data(key.hash, self.extras);
+        }
+    }
+
+    /// No entry of shard `number` expired before this, when it was last written.
+    #[inline]
+    pub fn earliest_in(&self, number: usize) -> Time {
+        self.hints[number].earliest()
+    }
+
+    /// Brings a shard's hint up to date, after a change.
+    #[inline(always)]
+    pub fn follow(&self, state: &ShardState) {
+        self.hints[state.number as usize].follow(&state.segment);
+    }
+
+    #[inline]
+    fn hint(&self, key: Key) -> &Hint {
+        &self.hints[key.hash.segment(self.hints.len())]
+    }
+}

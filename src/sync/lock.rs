@@ -1,0 +1,360 @@
+//! A reader-writer lock whose readers write no shared line while writes are rare, after BRAVO
+//! (Dice and Kogan, USENIX ATC 2019).
+//!
+//! A lock that has been read many times in a row becomes *biased*. A reader then only *announces*
+//! itself, in a slot that belongs to its thread. The next writer revokes the bias, and waits for
+//! those who have announced. Everything `unsafe` here rests on three invariants:
+//!
+//! 1. A slot has one announcement at a time, since it belongs to one thread and must be empty.
+//! 2. A reader announces and then checks the bias; a writer clears the bias and then checks the
+//!    slots. All four are sequentially consistent, so at least one of them sees the other.
+//! 3. The bias is set only under the inner lock, and a writer that clears it holds that lock until
+//!    the announced readers have left. So while a writer has the data, the bias is off and no such
+//!    reader is inside.
+
+#![allow(unsafe_code)]
+
+use std::cell::UnsafeCell;
+use std::collections::TryReserveError;
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use crate::sync::{
+    AtomicBool, AtomicUsize, RwLock, RwLockReadGuard, RwLockWriteGuard, Seat, back_off,
+};
+
+/// The reads in a row that make a lock biased: this many, and as many for each thread whose slot
+/// the next writer would have to check. In tests it is few, so that both states are met.
+const STREAK: u32 = if cfg!(any(test, fuzzing)) { 0 } else { 12 };
+
+/// A slot holds this, or the address of a lock, or an odd number that stands for all of them.
+const EMPTY: usize = 0;
+
+/// Aligned to two lines, because processors fetch lines in pairs.
+#[derive(Default)]
+#[repr(align(128))]
+struct Slot {
+    announced: AtomicUsize,
+    /// Misses, then hits.
+    reads: [AtomicU64; 2],
+    /// Tells one announcement for all locks from the next, so that a writer waits for only one.
+    batches: AtomicU32,
+}
+
+/// A slot for each of the first so many threads. Any others take the inner locks.
+pub struct Readers(Vec<Slot>);
+
+impl Readers {
+    pub fn new(slots: usize) -> Result<Self, TryReserveError> {
+        let mut all = Vec::new();
+        all.try_reserve_exact(slots)?;
+        all.resize_with(slots, Slot::default);
+        Ok(Self(all))
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0.len() * size_of::<Slot>()
+    }
+
+    /// Announces a reader of any number of these readers' locks. It must wait for no lock.
+    #[inline]
+    pub fn announce_for_all(&self) -> Option<Announcement<'_>> {
+        self.announce(|slot| {
+            let batch = slot.batches.load(Relaxed).wrapping_add(2);
+            slot.batches.store(batch, Relaxed);
+            batch as usize | 1
+        })
+    }
+
+    #[inline(always)]
+    fn announce(&self, target: impl FnOnce(&Slot) -> usize) -> Option<Announcement<'_>> {
+        let slot = self.0.get(Seat::number())?;
+        if slot.announced.load(Relaxed) != EMPTY {
+            return None;
+        }
+        slot.announced.swap(target(slot), SeqCst);
+        let (readers, _same_thread) = (self, PhantomData);
+        Some(Announcement {
+            readers,
+            slot,
+            _same_thread,
+        })
+    }
+
+    fn in_use(&self) -> impl Iterator<Item = &Slot> {
+        self.0.iter().take(Seat::most_taken())
+    }
+
+    /// The reads that announced readers have counted.
+    pub fn reads(&self, hit: bool) -> u64 {
+        let counts = self
+            .in_use()
+            .map(|slot| slot.reads[usize::from(hit)].load(Relaxed));
+        counts.fold(0, u64::wrapping_add)
+    }
+}
+
+/// While this lasts, no writer gets past a lock that it covers and that was seen to be biased.
+pub struct Announcement<'a> {
+    readers: &'a Readers,
+    slot: &'a Slot,
+    _same_thread: PhantomData<*const ()>,
+}
+
+impl Announcement<'_> {
+    #[inline(always)]
+    pub fn count(&self, hit: bool) {
+        let count = &self.slot.reads[usize::from(hit)];
+        count.store(count.load(Relaxed).wrapping_add(1), Relaxed);
+    }
+}
+
+impl Drop for Announcement<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.slot.announced.store(EMPTY, Release);
+    }
+}
+
+#[repr(C)]
+pub struct Lock<T> {
+    inner: RwLock<()>,
+    biased: AtomicBool,
+    /// Reads since the last write. Readers may race and lose a count.
+    streak: AtomicU32,
+    readers: Arc<Readers>,
+    data: UnsafeCell<T>,
+}
+
+// SAFETY: it hands out `&T` and `&mut T` as any reader-writer lock does.
+unsafe impl<T: Send + Sync> Sync for Lock<T> {}
+
+impl<T> Lock<T> {
+    pub fn new(data: T, readers: Arc<Readers>) -> Self {
+        Self {
+            inner: RwLock::new(()),
+            biased: AtomicBool::new(false),
+            streak: AtomicU32::new(0),
+            readers,
+            data: UnsafeCell::new(data),
+        }
+    }
+
+    #[inline(always)]
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    /// Only a hint.
+    #[inline(always)]
+    pub fn is_biased(&self) -> bool {
+        self.biased.load(Relaxed)
+    }
+
+    /// Reads with no write to a shared line, if the lock is biased and this thread has a slot.
+    #[inline(always)]
+    pub fn read_biased(&self) -> Option<Biased<'_, T>> {
+        // A reader that announced regardless could keep a revoking writer waiting.
+        if !self.is_biased() {
+            return None;
+        }
+        let announcement = self.readers.announce(|_| self.address())?;
+        let lock = self;
+        self.biased
+            .load(SeqCst)
+            .then_some(Biased { lock, announcement })
+    }
+
+    /// Like [`read_biased`](Self::read_biased), under an announcement for all.
+    #[inline(always)]
+    pub fn read_under<'a>(&'a self, all: &'a Announcement) -> Option<&'a T> {
+        let is_covered =
+            std::ptr::eq(all.readers, &*self.readers) && all.slot.announced.load(Relaxed) & 1 == 1;
+        // SAFETY: announced and then found biased, so a writer will wait for `all` to be dropped.
+        (is_covered && self.biased.load(SeqCst)).then(|| unsafe { &*self.data.get() })
+    }
+
+    #[inline]
+    pub fn read(&self) -> ReadGuard<'_, T> {
+        ReadGuard(self, self.inner.read())
+    }
+
+    #[inline]
+    pub fn try_read(&self) -> Option<ReadGuard<'_, T>> {
+        Some(ReadGuard(self, self.inner.try_read()?))
+    }
+
+    #[inline(always)]
+    pub fn write(&self) -> WriteGuard<'_, T> {
+        self.exclude_readers(self.inner.write())
+    }
+
+    /// Waits for readers that have announced themselves, but for nobody who has the inner lock.
+    pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
+        Some(self.exclude_readers(self.inner.try_write()?))
+    }
+
+    #[inline(always)]
+    fn exclude_readers<'a>(&'a self, inner: RwLockWriteGuard<'a, ()>) -> WriteGuard<'a, T> {
+        if self.biased.load(Relaxed) {
+            self.revoke();
+        }
+        self.streak.store(0, Relaxed);
+        WriteGuard(self, inner)
+    }
+
+    /// Ends the bias, and waits for each reader that was announced then. A later one finds it off.
+    #[cold]
+    fn revoke(&self) {
+        self.biased.swap(false, SeqCst);
+        for slot in self.readers.in_use() {
+            let (seen, mut round) = (slot.announced.load(SeqCst), 0);
+            while (seen == self.address() || seen & 1 == 1) && slot.announced.load(SeqCst) == seen {
+                back_off(round);
+                round += 1;
+            }
+        }
+    }
+}
+
+pub struct Biased<'a, T> {
+    lock: &'a Lock<T>,
+    announcement: Announcement<'a>,
+}
+
+impl<T> Biased<'_, T> {
+    #[inline(always)]
+    pub fn count(&self, hit: bool) {
+        self.announcement.count(hit);
+    }
+}
+
+impl<T> Deref for Biased<'_, T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        // SAFETY: announced and then found biased, so a writer waits until this is dropped.
+        unsafe { &*self.lock.data.get() }
+    }
+}
+
+pub struct ReadGuard<'a, T>(
+    &'a Lock<T>,
+    #[expect(dead_code, reason = "it unlocks")] RwLockReadGuard<'a, ()>,
+);
+
+impl<T> ReadGuard<'_, T> {
+    /// Counts a read that would rather have been biased, towards making the lock so.
+    #[inline]
+    pub fn prefer_bias(&self) {
+        Seat::take();
+        let Lock { streak, biased, .. } = self.0;
+        let reads = streak.load(Relaxed).saturating_add(1);
+        streak.store(reads, Relaxed);
+        if reads > STREAK
+            && reads > STREAK * (1 + Seat::most_taken().min(self.0.readers.0.len()) as u32)
+        {
+            biased.store(true, SeqCst);
+        }
+    }
+}
+
+impl<T> Deref for ReadGuard<'_, T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        // SAFETY: the inner lock keeps writers out.
+        unsafe { &*self.0.data.get() }
+    }
+}
+
+pub struct WriteGuard<'a, T>(
+    &'a Lock<T>,
+    #[expect(dead_code, reason = "it unlocks")] RwLockWriteGuard<'a, ()>,
+);
+
+impl<T> Deref for WriteGuard<'_, T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        // SAFETY: as for `deref_mut`.
+        unsafe { &*self.0.data.get() }
+    }
+}
+
+impl<T> DerefMut for WriteGuard<'_, T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: the inner lock keeps out all who take it, and invariant 3 the announced.
+        unsafe { &mut *self.0.data.get() }
+    }
+}
+
+#[cfg(all(test, not(shuttle)))]
+mod tests {
+    use std::thread;
+
+    use super::*;
+
+    fn biased<T>(data: T, slots: usize) -> Lock<T> {
+        let lock = Lock::new(data, Arc::new(Readers::new(slots).unwrap()));
+        lock.read().prefer_bias();
+        lock
+    }
+
+    #[test]
+    fn a_writer_ends_the_bias_at_once_and_waits_for_an_announced_reader() {
+        for is_for_all in [false, true] {
+            let (lock, other) = (biased(0, 1_000), biased(0, 1_000));
+            let one = (!is_for_all).then(|| lock.read_biased().unwrap());
+            let all = is_for_all.then(|| lock.readers.announce_for_all().unwrap());
+            assert!(lock.read_biased().is_none(), "a slot was used twice");
+            assert!(all.iter().all(|all| other.read_under(all).is_none()));
+            let under = all.as_ref().map(|all| lock.read_under(all).unwrap());
+            let data = std::ptr::from_ref(under.or(one.as_deref()).unwrap());
+            thread::scope(|scope| {
+                scope.spawn(|| *lock.write() = 1);
+                while lock.is_biased() {
+                    thread::yield_now();
+                }
+                (0..100).for_each(|_| thread::yield_now());
+                // SAFETY: this thread is still announced.
+                assert_eq!(unsafe { data.read_volatile() }, 0);
+                drop((one, all));
+            });
+            assert_eq!(*lock.read(), 1);
+        }
+    }
+
+    #[test]
+    fn no_reader_sees_half_a_write_however_threads_come_and_go() {
+        // With few slots, some threads have none.
+        for slots in [0, 3, 1_000] {
+            let lock = biased([0_u64; 32], slots);
+            let is_whole = |data: &[u64; 32]| data.iter().all(|&it| it == data[0]);
+            let work = || {
+                for turn in 0..300 {
+                    if turn % 20 == 0 {
+                        lock.write()
+                            .iter_mut()
+                            .for_each(|it| *it = std::hint::black_box(*it + 1));
+                    } else if let Some(data) = lock.read_biased() {
+                        assert!(is_whole(&data));
+                    } else {
+                        let data = lock.read();
+                        data.prefer_bias();
+                        assert!(is_whole(&data));
+                    }
+                }
+            };
+            (0..20).for_each(|_| thread::scope(|scope| (0..6).for_each(|_| _ = scope.spawn(work))));
+            assert_eq!(lock.read()[31], 20 * 6 * 15);
+        }
+    }
+}

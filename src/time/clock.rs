@@ -1,0 +1,190 @@
+//! A cache's own time: milliseconds since its clock was first read, never going back.
+
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::coarse::coarse_millis;
+use super::instant::{Expiry, Time};
+
+/// A user's clock: the time since any origin.
+pub type Source = Box<dyn Fn() -> Duration + Send + Sync>;
+
+/// The milliseconds by which the system's coarse time may be behind: many times its tick.
+const COARSE_LAG: u64 = 1_000;
+
+pub struct Clock {
+    /// `None` for the system's.
+    source: Option<Source>,
+    built: Instant,
+    /// The system's coarse time at `built`, if that is the clock and it has one.
+    coarse_origin: Option<u64>,
+    /// The source's first reading. A cache with no deadlines never takes one.
+    origin: OnceLock<Duration>,
+    /// The latest time that anyone has seen. While the source is behind it, time stands still,
+    /// so that a step back revives nothing.
+    latest: AtomicU64,
+    /// Whether nearly every call needs the time, and so should not try without it first.
+    is_always_needed: bool,
+}
+
+impl Clock {
+    pub fn new(source: Option<Source>, is_always_needed: bool) -> Self {
+        Self {
+            is_always_needed,
+            coarse_origin: coarse_millis().filter(|_| source.is_none()),
+            source,
+            built: Instant::now(),
+            origin: OnceLock::new(),
+            latest: AtomicU64::new(Time::START.as_millis()),
+        }
+    }
+
+    /// Reads the source, which may be the user's code: hold no lock.
+    pub fn now(&self) -> Time {
+        let reading = match &self.source {
+            Some(source) => source(),
+            None => self.built.elapsed(),
+        };
+        let elapsed = reading.saturating_sub(*self.origin.get_or_init(|| reading));
+        let whole = elapsed.as_secs().saturating_mul(1_000);
+        let now =
+            whole.saturating_add(u64::from(elapsed.subsec_millis()) + Time::START.as_millis());
+        let (now, latest) = (Time::from_millis(now).min(Time::END), self.latest());
+        // Written once a millisecond, so that the line is seldom taken from its readers.
+        if now > latest {
+            self.latest.fetch_max(now.as_millis(), Relaxed);
+        }
+        now.max(latest)
+    }
+
+    /// The time to try a call with first: none, unless it is all but sure to be needed.
+    #[inline]
+    pub fn now_if_needed(&self) -> Time {
+        match self.is_always_needed {
+            true => self.now(),
+            false => Time::UNREAD,
+        }
+    }
+
+    /// The time to try a call with first, if it sets this time to live.
+    #[inline]
+    pub fn now_for(&self, ttl: Option<Duration>) -> Time {
+        match ttl {
+            Some(_) => self.now(),
+            None => self.now_if_needed(),
+        }
+    }
+
+    /// A time that tells whether `deadline` has passed, from a `reading` that may be none.
+    #[inline(always)]
+    pub fn time_to_judge(&self, deadline: Time, reading: Time) -> Time {
+        match self.is_well_before(deadline) {
+            true => Time::START,
+            false => self.refresh(reading),
+        }
+    }
+
+    #[inline]
+    pub fn has_coarse_time(&self) -> bool {
+        self.coarse_origin.is_some()
+    }
+
+    /// Whether `deadline` is so far off that the exact time, which is slow to read, cannot matter.
+    /// It runs no code of the user's.
+    #[inline]
+    pub fn is_well_before(&self, deadline: Time) -> bool {
+        let (Some(built), Some(origin)) = (self.coarse_origin, self.origin.get()) else {
+            return false;
+        };
+        let started = built + origin.as_secs() * 1_000;
+        coarse_millis()
+            .is_some_and(|now| (now + COARSE_LAG).saturating_sub(started) < deadline.as_millis())
+    }
+
+    /// Like [`now`](Self::now), but reads nothing if no call has ever needed the time.
+    pub fn now_if_started(&self) -> Time {
+        match self.is_started() {
+            true => self.now(),
+            false => Time::START,
+        }
+    }
+
+    /// The time for a call that cannot try a second time.
+    pub fn now_for_one_try(&self) -> Time {
+        match self.now_if_needed() {
+            Time::UNREAD => self.now_if_started(),
+            now => now,
+        }
+    }
+
+    #[inline]
+    pub fn is_started(&self) -> bool {
+        self.origin.get().is_some()
+    }
+
+    /// Makes sure that time runs, after a deadline was set from [`Self::now_if_started`].
+    pub fn start(&self) {
+        if self.origin.get().is_none() {
+            self.now();
+        }
+    }
+
+    #[inline]
+    fn latest(&self) -> Time {
+        Time::from_millis(self.latest.load(Relaxed))
+    }
+
+    /// Brings a reading up to date once a lock is held, so that calls agree in the order that
+    /// they get the lock.
+    #[inline]
+    pub fn refresh(&self, reading: Time) -> Time {
+        match reading {
+            Time::UNREAD => reading,
+            _ => self.latest().max(reading),
+        }
+    }
+}
+
+/// How long entries last, unless a call says otherwise.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Lifetimes {
+    pub to_live: Option<Duration>,
+    pub to_idle: Option<Duration>,
+}
+
+impl Lifetimes {
+    pub fn any(&self) -> bool {
+        self.to_live.is_some() || self.to_idle.is_some()
+    }
+
+    /// The expiry of an entry written at `now`, with `ttl` if it has one of its own.
+    #[inline]
+    pub fn expiry(&self, now: Time, ttl: Option<Duration>) -> Expiry {
+        Expiry {
+            deadline: now.after_any(ttl.or(self.to_live)),
+            idle: now.after_any(self.to_idle),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_coarse_time_clears_only_deadlines_that_are_far_off_on_the_systems_clock() {
+        let (system, users) = (
+            Clock::new(None, false),
+            Clock::new(Some(Box::new(|| Duration::ZERO)), false),
+        );
+        let (now, hour) = (system.now().max(users.now()), Duration::from_secs(3_600));
+        assert_eq!(
+            system.is_well_before(now.after(hour)),
+            cfg!(target_os = "linux")
+        );
+        assert!(!system.is_well_before(now.after(Duration::from_millis(500))));
+        assert!(!users.is_well_before(now.after(hour)));
+    }
+}
