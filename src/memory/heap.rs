@@ -15,6 +15,10 @@ const MOST_LANES: usize = 16;
 /// more in each lane's holes, and longer values take so long to copy that they need fewer lanes.
 const VALUES_PER_LANE: usize = 4 << 10;
 
+/// A lane maps this many times what it may hold. Its holes take address space too, and on mixed sizes
+/// they come to about as much again.
+const SPREAD: usize = 3;
+
 /// Which idle pages may go back to the system.
 #[derive(Clone, Copy)]
 pub enum Release {
@@ -45,7 +49,11 @@ impl Heap {
 
     /// Makes lanes for values of at least `shortest` in `capacity`, unless it has some.
     pub fn open(&self, capacity: usize, shortest: usize, page: usize) {
-        let lane = |number| Arc::new(Lane::new(self.common.clone(), number, page));
+        // The first may come to hold all, and the others to share it.
+        let short = lanes_for(capacity, shortest);
+        let plenty =
+            |number| (capacity / if number == 0 { 1 } else { short }).saturating_mul(SPREAD);
+        let lane = |number| Arc::new(Lane::new(self.common.clone(), number, plenty(number), page));
         (self.lanes).get_or_init(|| (0..=lanes_for(capacity, shortest)).map(lane).collect());
     }
 
@@ -94,6 +102,11 @@ impl Heap {
             left.saturating_sub(lane.release(left, kept))
         });
         left < wanted
+    }
+
+    /// Gives back all that it can, once its entries have gone.
+    pub fn shrink(&self) {
+        self.lanes().iter().for_each(|lane| lane.shrink());
     }
 
     /// What the lanes have taken from the budget.

@@ -3,6 +3,7 @@
 //! A lane charges the budget for every page that it has resident, used or idle. So a value that
 //! takes the place of a dead one changes nothing that other lanes share.
 
+use std::iter;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
@@ -18,9 +19,9 @@ use crate::sync::Mutex;
 /// and twice as much costs half a point of hits.
 const SLACK: usize = 16;
 
-/// A new mapping holds this many of the value that it is made for, so that its end wastes little,
-/// and is as long as all the lane's others, so that there are few.
-const VALUES_PER_MAPPING: usize = 8;
+/// Space for blocks is set aside for each this many bytes of a mapping, so that the steady state
+/// allocates none. It is resident only once it is used.
+const BYTES_PER_BLOCK: usize = 2 << 10;
 
 /// Block lengths are 32 bits.
 const LONGEST_MAPPING: usize = 3 << 30;
@@ -49,6 +50,8 @@ pub struct Lane {
     state: Mutex<State>,
     common: Arc<Common>,
     bit: u32,
+    /// The address space that it maps at a time, unless it has outgrown that.
+    plenty: usize,
     page: usize,
 }
 
@@ -63,7 +66,7 @@ impl Lane {
     /// The memory of an empty lane, with the counts of its `Arc`.
     pub const BYTES: usize = size_of::<(Self, Arc<Self>)>() + align_of::<Self>();
 
-    pub(super) fn new(common: Arc<Common>, number: usize, page: usize) -> Self {
+    pub(super) fn new(common: Arc<Common>, number: usize, plenty: usize, page: usize) -> Self {
         let state = State {
             space: Space::new(page),
             mappings: Vec::new(),
@@ -73,6 +76,7 @@ impl Lane {
             state: Mutex::new(state),
             common,
             bit: 1 << number,
+            plenty,
             page,
         }
     }
@@ -104,7 +108,8 @@ impl Lane {
             } else if let Some(fit) = state.space.find_fresh(len) {
                 break fit;
             }
-            state.map(len, self.page).ok_or(NoRoom::Refused)?;
+            let plenty = self.plenty.max(state.space.resident()).max(2 * len);
+            state.map(len, plenty, self.page).ok_or(NoRoom::Refused)?;
         };
         let missing = fit.missing;
         let is_paid = match grant {
@@ -170,12 +175,19 @@ impl Lane {
             };
             let mut state = self.state.lock();
             state.space.vacate(id);
-            if state.space.resident() == 0 {
-                (state.space, state.mappings) = (Space::new(self.page), Vec::new());
-            }
             self.settle(&mut state);
         }
         released
+    }
+
+    /// Gives back all that is idle, and the address space too if nothing else is left.
+    pub(super) fn shrink(&self) {
+        self.release(usize::MAX, None);
+        let mut state = self.state.lock();
+        if state.space.resident() == 0 {
+            (state.space, state.mappings) = (Space::new(self.page), Vec::new());
+            self.settle(&mut state);
+        }
     }
 
     /// Brings the charge and the lane's bit up to date.
@@ -206,13 +218,14 @@ impl State {
         (self.space.idle()).saturating_sub(self.space.resident() / SLACK)
     }
 
-    /// Maps address space for a block of `len`: plenty if the system allows, or else just enough.
-    fn map(&mut self, len: usize, page: usize) -> Option<()> {
-        let mapped = self.mappings.iter().map(|it| it.span().len()).sum();
-        let plenty = len.saturating_mul(VALUES_PER_MAPPING).max(mapped);
-        let map = |len: usize| Mapping::new(len.next_multiple_of(page), Pages::Small, true).ok();
-        let mapping = map(plenty.min(LONGEST_MAPPING)).or_else(|| map(len))?;
+    /// Maps address space for a block of `len`: `plenty` if the system allows, or else less.
+    fn map(&mut self, len: usize, plenty: usize, page: usize) -> Option<()> {
+        let halved = |&tried: &usize| (tried > len).then(|| (tried / 2).max(len));
+        let mut lens = iter::successors(Some(plenty.min(LONGEST_MAPPING).max(len)), halved);
+        let mapping =
+            lens.find_map(|len| Mapping::new(len.next_multiple_of(page), Pages::Small, true).ok())?;
         self.mappings.try_reserve(1).ok()?;
+        self.space.expect(mapping.span().len() / BYTES_PER_BLOCK);
         self.space.extend(mapping.span());
         self.mappings.push(Arc::new(mapping));
         Some(())

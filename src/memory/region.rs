@@ -2,8 +2,8 @@
 //!
 //! Everything `unsafe` here rests on two invariants:
 //!
-//! 1. A region lies inside the mapping that it keeps alive, aligned for its element.
-//! 2. No two regions overlap. They come only from [`Region::map`], and from splitting or
+//! 1. A region lies inside a mapping that outlives it, aligned for its element.
+//! 2. No two regions overlap. They come only from a whole mapping, and from splitting or
 //!    joining others, which gives up the original's claim.
 
 #![allow(unsafe_code)]
@@ -43,6 +43,19 @@ impl Region {
             len,
             mapping: Some(Arc::new(mapping)),
         })
+    }
+
+    /// All of `mapping`, with no count of it, and so with no allocation.
+    ///
+    /// # Safety
+    ///
+    /// The mapping must outlive the region and its parts, and have no other.
+    pub unsafe fn within(mapping: &Mapping) -> Self {
+        Self {
+            start: NonNull::new(mapping.start()).expect("a mapping"),
+            len: mapping.span().len(),
+            mapping: None,
+        }
     }
 
     #[inline]

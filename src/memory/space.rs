@@ -66,6 +66,11 @@ impl Space {
         self.bins.try_reserve(1 + SPLITS)
     }
 
+    /// Sets room aside for `more` blocks, if there is memory for that.
+    pub fn expect(&mut self, more: usize) {
+        self.bins.try_reserve(more);
+    }
+
     /// Takes in `span`, which is whole pages that the system has, and under 4 GiB.
     pub fn extend(&mut self, span: Range<usize>) {
         let id = self.bins.add(span.start, span.len());

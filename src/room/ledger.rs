@@ -200,7 +200,7 @@ impl Ledger {
 
     /// Gives the heap's idle pages back to the system, once the cache has been cleared.
     pub fn start_afresh(&self) {
-        self.heap.release(usize::MAX, crate::memory::Release::Any);
+        self.heap.shrink();
         self.is_filling.store(true, Relaxed);
     }
 

@@ -3,7 +3,6 @@
 use super::ledger::Ledger;
 use super::reclaim::Reclaimer;
 use crate::error::BuildErrorKind;
-use crate::memory::Release;
 use crate::segment::{Context, least_memory};
 use crate::shard::Shards;
 use crate::store::Record;
@@ -54,7 +53,7 @@ impl Ledger {
             reclaimer.claim_memory(less, cx).spend_all();
         } else {
             budget.overdraw(less);
-            self.heap.release(usize::MAX, Release::Any);
+            self.heap.shrink();
         }
         self.accept(new.max_entry, new.page);
         self.set_capacity(capacity);

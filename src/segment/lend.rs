@@ -157,9 +157,10 @@ impl Segment {
     /// The present layout, with a smaller index if that is worth rebuilding.
     fn trimmed_index(&self) -> Layout {
         let present = self.store.layout();
-        let lean = lean_buckets(self.store.usage().entries);
-        match present.buckets > loose(lean) {
-            true => present.with_buckets(lean),
+        let entries = self.store.usage().entries;
+        // A small number may well double again.
+        match present.buckets > loose(lean_buckets(entries + entries.min(64))) {
+            true => present.with_buckets(lean_buckets(entries)),
             false => present,
         }
     }

@@ -6,7 +6,7 @@ use super::state::Segment;
 use super::write::PolicyState;
 use crate::memory::Lane;
 use crate::policy::{AnyPolicy, Measure, SlotPolicy};
-use crate::store::{Key, NewRecord, Place, Queue};
+use crate::store::{Key, NewRecord, Place, Queue, Slot};
 
 /// One visit judges at most one in this many of a queue's entries, so that few go ahead of older ones
 /// in other segments.
@@ -88,8 +88,11 @@ impl Segment {
             (quota, levy.chances) = (0, levy.chances - 1);
         }
         self.store.prefetch_extents(queue, quota);
-        for _ in 0..quota {
+        for judged in 0..quota {
             if let Some(victim) = self.judge_next(queue, measure, &mut levy.chances, cx) {
+                if judged > 0 && self.protects(victim.slot) {
+                    break;
+                }
                 self.take(victim, levy, cx);
             }
             let from_rings = live - self.store.live();
@@ -172,7 +175,11 @@ impl Segment {
         };
         let slot = policy.victim(&mut self.store, Measure::Bytes);
         self.watched = Some(slot);
-        policy.protects(self.store.index(), slot)
+        self.protects(slot)
+    }
+
+    fn protects(&self, slot: Slot) -> bool {
+        matches!(&self.policy, AnyPolicy::Slots(it) if it.protects(self.store.index(), slot))
     }
 
     /// Whether a watched entry has been read since this was last asked, or since the last levy.

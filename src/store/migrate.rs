@@ -12,7 +12,7 @@ use super::layout::{Layout, Queue};
 use super::record::Record;
 use super::ring::{Offset, Shift, Walk};
 use super::shift::Shifts;
-use crate::memory::{Pages, Region};
+use crate::memory::{Mapping, Pages, Region};
 
 /// The bytes that are copied to new memory before the old is given back.
 const CHUNK: usize = 1 << 20;
@@ -25,13 +25,21 @@ pub struct Migration {
     index: Index,
     /// The rings' new memory, if they are to leave the old.
     rings: Option<Region>,
+    /// The memory of the index, if they are not.
+    scratch: Option<Mapping>,
 }
 
 impl Migration {
     /// Prepares for an index of another size in the same memory.
     pub fn in_place(layout: Layout) -> io::Result<Self> {
-        let scratch = Region::map(layout.index_bytes(), Pages::Eager)?;
-        Ok(Self::new(layout, scratch, None))
+        let scratch = Mapping::new(layout.index_bytes(), Pages::Eager, false)?;
+        // SAFETY: the index is private, and `finish` copies it before the mapping is dropped.
+        #[expect(unsafe_code)]
+        let region = unsafe { Region::within(&scratch) };
+        Ok(Self {
+            scratch: Some(scratch),
+            ..Self::new(layout, region, None)
+        })
     }
 
     /// Prepares to move to `region`, which must be zeroed.
@@ -45,6 +53,7 @@ impl Migration {
             layout,
             index: Index::new(index, layout.buckets, layout.extras),
             rings,
+            scratch: None,
         }
     }
 
@@ -87,6 +96,7 @@ impl Store {
             layout,
             mut index,
             rings,
+            scratch: _scratch,
         } = migration;
         let shifts = Shifts(Queue::BOTH.map(|queue| match rings {
             Some(_) => self.relocate(queue, layout),

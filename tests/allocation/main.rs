@@ -111,7 +111,7 @@ fn nothing_is_allocated_with_limits() {
 }
 
 #[test]
-fn nothing_is_allocated_for_entries_of_all_sizes_but_to_rebuild_an_index() {
+fn nothing_is_allocated_for_entries_of_all_sizes() {
     let value = vec![0; 300_000];
     for builder in builders(16 * MIB) {
         let (cache, mut rng) = (builder.build().unwrap(), fastrand::Rng::with_seed(1));
@@ -125,15 +125,8 @@ fn nothing_is_allocated_for_entries_of_all_sizes_but_to_rebuild_an_index() {
             }
         };
         (0..20_000).for_each(|_| call());
-        let (first, mut rebuilds) = (cache.stats(), 0);
-        for _ in 0..10_000 {
-            let index_bytes = cache.stats().index_bytes;
-            if allocations_in(&mut call) > 0 {
-                assert_ne!(cache.stats().index_bytes, index_bytes);
-                rebuilds += 1;
-            }
-        }
-        assert!(rebuilds < 10, "{rebuilds} rebuilds");
+        let first = cache.stats();
+        assert_eq!(allocations_in(|| (0..10_000).for_each(|_| call())), 0);
         assert!(cache.stats().evictions > first.evictions + 1_000);
     }
 }

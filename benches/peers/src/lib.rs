@@ -4,7 +4,7 @@
 //! a [`worker`] is a process that holds one rig, a [`race`] alternates among workers, and each of
 //! the [`sections`] turns its figures into part of the [`report`]. For keys and values of
 //! many lengths, [`calls`] takes the place of the stores and the rig, as [`typed`] does for
-//! structs.
+//! structs and [`large`] for large values.
 
 #![deny(unsafe_code)]
 
@@ -13,6 +13,7 @@ pub mod clock;
 #[path = "../../common/mod.rs"]
 pub mod common;
 pub mod contender;
+pub mod large;
 pub mod race;
 pub mod report;
 pub mod rig;

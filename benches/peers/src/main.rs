@@ -214,6 +214,7 @@ impl Compare {
                 .rounds
                 .unwrap_or(if self.quick { QUICK_ROUNDS } else { ROUNDS }),
             entries: self.entries.unwrap_or(STANDARD_ENTRIES),
+            quick: self.quick,
         }
     }
 }

@@ -14,6 +14,8 @@ pub struct Settings {
     pub threads: Vec<usize>,
     pub rounds: usize,
     pub entries: usize,
+    /// Whether a section may shorten its turns.
+    pub quick: bool,
 }
 
 impl Settings {

@@ -5,7 +5,7 @@
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::process::{Child, ChildStdout, Command, Stdio};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -14,12 +14,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::calls::{Bench, Call, Fill, Side};
-use crate::common::{phases, threads};
+use crate::common::{phases, resident, threads};
 use crate::contender::{Contender, Shape};
 use crate::rig::{CHUNK, Rig, Round, Tail};
 use crate::stores::Workload;
 use crate::stores::expiring::Peer;
-use crate::typed;
+use crate::stores::weighted::{self, Budget};
+use crate::{large, typed};
 
 /// The hidden subcommand that runs [`serve`].
 pub const SUBCOMMAND: &str = "worker";
@@ -32,6 +33,13 @@ const ROUND: Duration = Duration::from_millis(60);
 /// A round also lasts this many keys, or a burst of stalls would end several rounds, one each,
 /// and decide the median.
 const ROUND_KEYS: u64 = 50_000;
+
+/// Tells glibc to keep what is freed. By default it may give a large block back to the system and
+/// fault it in again for the next value, which makes a peer's inserts several times as slow.
+const KEEP_FREED: [(&str, &str); 2] = [
+    ("MALLOC_TRIM_THRESHOLD_", "1073741824"),
+    ("MALLOC_MMAP_THRESHOLD_", "33554432"),
+];
 
 const UNOPENED: &str = "a call came before a cache was opened";
 const LINUX_ONLY: &str = "resident memory is measured on Linux only; choose other sections";
@@ -54,6 +62,14 @@ enum Request {
     Call(Call, usize),
     OpenTyped(typed::Side, usize),
     Typed(typed::Call, usize),
+    OpenLarge(Contender, large::Fill),
+    Lost,
+    ReadAllBut(Vec<u64>),
+    Large(large::Call, usize, Duration),
+    LeastShare,
+    OpenWeighted(Contender, Budget),
+    Serve(Vec<(u64, usize)>),
+    PeakGrowth,
     Count,
     Resident,
     Expiring(Peer, usize),
@@ -66,6 +82,7 @@ enum Request {
 /// The child's side: answers requests until its input closes.
 pub fn serve() -> Result<()> {
     let (mut rig, mut bench, mut structs) = (None, None, None);
+    let (mut blobs, mut sized, mut before) = (None, None, None);
     for line in io::stdin().lines() {
         let answer = match (serde_json::from_str(&line?)?, &rig) {
             (Request::Open(contender, shape), _) => {
@@ -87,6 +104,36 @@ pub fn serve() -> Result<()> {
             }
             (Request::Typed(call, threads), _) => {
                 json!(structs.as_mut().context(UNOPENED)?.round(call, threads)?)
+            }
+            (Request::OpenLarge(contender, fill), _) => {
+                blobs = Some(large::Bench::new(contender, fill)?);
+                json!(null)
+            }
+            (Request::Lost, _) => json!(blobs.as_ref().context(UNOPENED)?.lost()),
+            (Request::ReadAllBut(lost), _) => {
+                blobs.as_mut().context(UNOPENED)?.read_all_but(&lost);
+                json!(null)
+            }
+            (Request::Large(call, threads, time), _) => {
+                let blobs = blobs.as_mut().context(UNOPENED)?;
+                json!(blobs.round(call, threads, time)?)
+            }
+            (Request::LeastShare, _) => json!(blobs.as_ref().context(UNOPENED)?.least_share()),
+            (Request::OpenWeighted(contender, budget), _) => {
+                before = resident::now();
+                sized = Some(weighted::open::<Arc<[u8]>>(contender, budget)?);
+                json!(null)
+            }
+            (Request::Serve(requests), _) => {
+                let serve = sized.as_mut().context(UNOPENED)?;
+                for (id, size) in requests {
+                    serve(id, size);
+                }
+                json!(null)
+            }
+            (Request::PeakGrowth, _) => {
+                let ends = resident::peak().zip(before);
+                json!(ends.map(|(peak, before)| peak.saturating_sub(before)))
             }
             (request, None) => bail!("{request:?} came before a cache was opened"),
             (Request::Prepare(workload), Some(rig)) => {
@@ -117,7 +164,7 @@ pub fn serve() -> Result<()> {
         writeln!(io::stdout(), "{answer}")?;
     }
     // Freeing millions of entries one by one takes seconds; the exit does it at once.
-    std::mem::forget((rig, bench, structs));
+    std::mem::forget((rig, bench, structs, blobs, sized));
     Ok(())
 }
 
@@ -155,6 +202,19 @@ impl Worker {
         bytes.context(LINUX_ONLY)
     }
 
+    /// Replays ids and sizes with real values in a process of its own, and gives the most bytes by
+    /// which its resident memory grew.
+    pub fn peak(contender: Contender, budget: Budget, requests: &[(u64, usize)]) -> Result<f64> {
+        let mut worker = Self::spawn(contender)?;
+        worker.ask::<()>(&Request::OpenWeighted(contender, budget))?;
+        // In pieces, so that the trace adds next to nothing to the child's memory.
+        for piece in requests.chunks(CHUNK) {
+            worker.ask::<()>(&Request::Serve(piece.to_vec()))?;
+        }
+        let bytes: Option<f64> = worker.ask(&Request::PeakGrowth)?;
+        bytes.context(LINUX_ONLY)
+    }
+
     /// Opens a [`Bench`] in place of a rig, and gives the number of entries that it holds.
     pub fn calls(side: Side, fill: Fill, keys: usize) -> Result<(Self, usize)> {
         let mut worker = Self::spawn(match side {
@@ -178,6 +238,29 @@ impl Worker {
 
     pub fn typed_call(&mut self, call: typed::Call, threads: usize) -> Result<f64> {
         self.ask(&Request::Typed(call, threads))
+    }
+
+    /// Opens a [`large::Bench`] in place of a rig.
+    pub fn large(contender: Contender, fill: large::Fill) -> Result<Self> {
+        let mut worker = Self::spawn_with(contender, &KEEP_FREED)?;
+        worker.ask::<()>(&Request::OpenLarge(contender, fill))?;
+        Ok(worker)
+    }
+
+    pub fn lost(&mut self) -> Result<Vec<u64>> {
+        self.ask(&Request::Lost)
+    }
+
+    pub fn read_all_but(&mut self, lost: &[u64]) -> Result<()> {
+        self.ask(&Request::ReadAllBut(lost.to_vec()))
+    }
+
+    pub fn large_call(&mut self, call: large::Call, threads: usize, time: Duration) -> Result<f64> {
+        self.ask(&Request::Large(call, threads, time))
+    }
+
+    pub fn least_share(&mut self) -> Result<f64> {
+        self.ask(&Request::LeastShare)
     }
 
     pub fn prepare(&mut self, workload: Workload) -> Result<()> {
@@ -215,9 +298,14 @@ impl Worker {
     }
 
     fn spawn(contender: Contender) -> Result<Self> {
+        Self::spawn_with(contender, &[])
+    }
+
+    fn spawn_with(contender: Contender, variables: &[(&str, &str)]) -> Result<Self> {
         let mut command = Command::new(std::env::current_exe()?);
         command
             .arg(SUBCOMMAND)
+            .envs(variables.iter().copied())
             .stdin(Stdio::piped())
             .stdout(Stdio::piped());
         let mut child = command.spawn().context("cannot start a worker process")?;

@@ -1,9 +1,13 @@
 //! Keys and values of many lengths, each fixed by a number.
 
+use std::ops::Range;
+
 use fastrand::Rng;
 
 /// Odd, so multiplying by it keeps distinct numbers distinct.
 pub const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
+
+pub const VALUE_LENS: Range<usize> = 40..240;
 
 /// Text of 16 to 31 bytes. The last byte of the array is its length.
 #[derive(Clone, Copy)]
@@ -32,7 +36,7 @@ impl AsRef<[u8]> for Key {
 }
 
 pub fn value_len(id: u64) -> usize {
-    Rng::with_seed(id).usize(40..240)
+    Rng::with_seed(id).usize(VALUE_LENS)
 }
 
 pub fn value(id: u64) -> Vec<u8> {

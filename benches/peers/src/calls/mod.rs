@@ -15,14 +15,12 @@ use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
 use self::bare::Bare;
-use self::data::Key;
-pub use self::data::digest;
+pub use self::data::{Key, digest};
 use crate::common::keys::BATCH;
 use crate::common::threads::together;
 
 /// Longer than any run, so deadlines are checked and never pass.
 const TTL: Duration = Duration::from_secs(24 * 3600);
-const LARGE_VALUE: usize = 16 << 10;
 
 /// ringbin's bytes for each key: with room to spare for reads, and about full for inserts.
 const ROOMY: usize = 224;
@@ -33,7 +31,6 @@ pub const TURNOVER: usize = 4;
 
 /// Keys for each thread in a round.
 pub const STREAM: usize = 1 << 18;
-const LARGE_STREAM: usize = 1 << 14;
 /// Reads of a few keys are quick, so they go over their stream this many times.
 const PASSES: u64 = 4;
 const FEW: u64 = 2_000;
@@ -51,7 +48,6 @@ pub struct Fill {
     pub ttl: bool,
     /// Whether it is full, for inserts, or has room for every key, for reads.
     pub evicting: bool,
-    pub large: bool,
     /// Whether an insert is a `get_or_insert_with` that misses.
     pub loading: bool,
 }
@@ -126,13 +122,8 @@ impl Bench {
             next_id: 0,
         };
         if fill.evicting {
-            let held = if fill.large && side == Side::Ringbin {
-                bytes / LARGE_VALUE
-            } else {
-                keys
-            };
             for _ in 0..TURNOVER {
-                bench.inserts(1, held, false)?;
+                bench.inserts(1, keys, false)?;
             }
             return Ok(bench);
         }
@@ -168,18 +159,13 @@ impl Bench {
 
     /// Gives nanoseconds a key on each thread.
     pub fn round(&mut self, call: Call, threads: usize) -> Result<f64> {
-        let count = if self.fill.large {
-            LARGE_STREAM
-        } else {
-            STREAM
-        };
         let mut run = |count| match call {
             Call::Read(read, draw) => self.reads(read, draw, threads, count),
             _ => self.inserts(threads, count, call == Call::InsertTail),
         };
         // Wins the processor's caches back from the other workers.
-        run(count / 2)?;
-        run(count)
+        run(STREAM / 2)?;
+        run(STREAM)
     }
 
     fn reads(&mut self, read: Read, draw: Draw, threads: usize, count: usize) -> Result<f64> {
@@ -228,17 +214,13 @@ impl Bench {
     fn inserts(&mut self, threads: usize, count: usize, tail: bool) -> Result<f64> {
         let mut entry = |_| {
             self.next_id += 1;
-            let len = if self.fill.large {
-                LARGE_VALUE
-            } else {
-                data::value_len(self.next_id)
-            };
+            let len = data::value_len(self.next_id);
             (Key::new(self.next_id), len as u16)
         };
         let streams: Vec<Vec<_>> = (0..threads)
             .map(|_| (0..count).map(&mut entry).collect())
             .collect();
-        let source = black_box(vec![1; LARGE_VALUE]);
+        let source = black_box(vec![1; data::VALUE_LENS.end]);
         let insert = |&(key, len): &(Key, u16)| self.insert(key.as_ref(), &source[..len.into()]);
         let (spent, times) = timed(&streams, |entries| {
             if !tail {

@@ -162,6 +162,74 @@ pub fn curves(
     svg.finish()
 }
 
+/// Curves of (length, lead), one for each of `names`, with both on scales of doublings. `marks` are
+/// the lengths to label.
+pub fn leads(
+    title: &str,
+    subtitle: &str,
+    names: &[String],
+    marks: &[(f64, String)],
+    panels: &[Panel<Vec<(f64, f64)>>],
+) -> String {
+    const COLUMNS: usize = 2;
+    const HEIGHT: f64 = 180.0;
+    const ROW: f64 = HEIGHT + 68.0;
+    const AXIS_WIDTH: f64 = 52.0;
+    const LEGEND_WIDTH: f64 = 110.0;
+    const LEGEND_HEIGHT: f64 = 40.0;
+
+    let rows = panels.len().div_ceil(COLUMNS);
+    let mut svg = Svg::new(
+        TOP + LEGEND_HEIGHT + rows as f64 * ROW - 28.0,
+        title,
+        subtitle,
+    );
+    let pen = |index: usize| match index {
+        0 => (OURS, 2.5),
+        _ => (PALETTE[index % PALETTE.len()], 2.5),
+    };
+    for (index, name) in names.iter().enumerate() {
+        let (x, y) = (MARGIN + index as f64 * LEGEND_WIDTH, TOP - 10.0);
+        svg.line(&[(x, y), (x + 20.0, y)], pen(index));
+        svg.text((x + 26.0, y), "", name);
+    }
+
+    let width = (WIDTH - MARGIN) / COLUMNS as f64;
+    for (index, panel) in panels.iter().enumerate() {
+        let left = MARGIN + AXIS_WIDTH + (index % COLUMNS) as f64 * width;
+        let right = left + width - AXIS_WIDTH - 2.0 * MARGIN;
+        let top = TOP + LEGEND_HEIGHT + (index / COLUMNS) as f64 * ROW;
+        let bottom = top + HEIGHT;
+        let across = Axis::over(marks.iter().map(|mark| mark.0.log2()), left, right);
+        // Every panel shows at least from half as fast to twice as fast.
+        let doublings = panel.figures.iter().flatten().map(|point| point.1.log2());
+        let ends = doublings.flat_map(|doubling| [doubling.floor(), doubling.ceil()]);
+        let up = Axis::over(ends.chain([-1.0, 1.0]), bottom, top);
+
+        svg.text((left, top - 18.0), "font-weight='600'", &panel.title);
+        let faint = |anchor| format!("fill='{FAINT_INK}' font-size='12' text-anchor='{anchor}'");
+        for (length, label) in marks {
+            let x = across.place(length.log2());
+            svg.line(&[(x, top), (x, bottom)], (RULE, 1.0));
+            svg.text((x, bottom + 14.0), &faint("middle"), label);
+        }
+        for doubling in up.ticks() {
+            let y = up.place(doubling);
+            let colour = if doubling == 0.0 { FAINT_INK } else { RULE };
+            svg.line(&[(left, y), (right, y)], (colour, 1.0));
+            let fraction = if doubling < 0.0 { "1/" } else { "" };
+            let label = format!("{fraction}{}×", doubling.abs().exp2());
+            svg.text((left - 6.0, y), &faint("end"), &label);
+        }
+        for (index, curve) in panel.figures.iter().enumerate().rev() {
+            let place =
+                |&(length, lead): &(f64, f64)| (across.place(length.log2()), up.place(lead.log2()));
+            svg.line(&curve.iter().map(place).collect::<Vec<_>>(), pen(index));
+        }
+    }
+    svg.finish()
+}
+
 /// Maps a range of values to a range of pixels.
 struct Axis {
     low: f64,

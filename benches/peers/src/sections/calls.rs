@@ -1,9 +1,9 @@
 //! The calls that programs write, beside `quick_cache` and a bare reader of ringbin's layout.
 //!
-//! A turn is 262,144 keys a thread (16,384 for 16 KiB inserts), after half as many to warm up. Each
-//! turn's sum of the values is checked, so a miss or a wrong value ends the run. For reads, ringbin
-//! has 224 bytes a key and `quick_cache` room for a quarter more keys. For inserts, ringbin has 176
-//! bytes a key, `quick_cache` holds as many entries, and both have had four times that many.
+//! A turn is 262,144 keys a thread, after half as many to warm up. Each turn's sum of the values is
+//! checked, so a miss or a wrong value ends the run. For reads, ringbin has 224 bytes a key and
+//! `quick_cache` room for a quarter more keys. For inserts, ringbin has 176 bytes a key,
+//! `quick_cache` holds as many entries, and both have had four times that many.
 //!
 //! For a time to live, `quick_cache` keeps an `Instant` beside the value, and reads the clock once
 //! an insert, a hit or a batch. For `get_or_insert_with` it has `Vec<u8>` keys, which that call
@@ -27,7 +27,6 @@ const KEYS: usize = 700_000;
 const READS: Fill = Fill {
     ttl: false,
     evicting: false,
-    large: false,
     loading: false,
 };
 const TIMED_READS: Fill = Fill { ttl: true, ..READS };
@@ -37,10 +36,6 @@ const INSERTS: Fill = Fill {
 };
 const TIMED_INSERTS: Fill = Fill {
     ttl: true,
-    ..INSERTS
-};
-const LARGE_INSERTS: Fill = Fill {
-    large: true,
     ..INSERTS
 };
 const LOADS: Fill = Fill {
@@ -54,7 +49,7 @@ const WITH_BARE: [(Call, &str); 2] = [
     (Call::Read(Get, Even), "bare reader, with a copy"),
 ];
 
-const ROWS: [(&str, Fill, Call); 15] = [
+const ROWS: [(&str, Fill, Call); 14] = [
     ("`view`", READS, Call::Read(View, Even)),
     ("`get`", READS, Call::Read(Get, Even)),
     ("`get_or_load`, a hit", READS, Call::Read(GetOrLoad, Even)),
@@ -71,7 +66,6 @@ const ROWS: [(&str, Fill, Call); 15] = [
     ("`view` of one key", READS, Call::Read(View, One)),
     ("evicting insert", INSERTS, Insert),
     ("evicting insert, time to live", TIMED_INSERTS, Insert),
-    ("evicting insert of 16 KiB", LARGE_INSERTS, Insert),
     ("insert, 99.9th percentile", INSERTS, InsertTail),
     ("`get_or_insert_with`, a miss", LOADS, Insert),
 ];
@@ -80,14 +74,7 @@ pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     let keys = settings.scaled(KEYS);
     progress.inc_length((ROWS.len() * settings.threads.len() * settings.rounds) as u64);
     let mut rows = vec![(Vec::new(), Vec::new()); ROWS.len()];
-    for fill in [
-        READS,
-        TIMED_READS,
-        INSERTS,
-        TIMED_INSERTS,
-        LARGE_INSERTS,
-        LOADS,
-    ] {
+    for fill in [READS, TIMED_READS, INSERTS, TIMED_INSERTS, LOADS] {
         progress.set_message("filling");
         let (ours, held) = Worker::calls(Side::Ringbin, fill, keys)?;
         let mut workers = vec![ours, Worker::calls(Side::QuickCache, fill, held)?.0];
@@ -157,9 +144,13 @@ pub fn headings(settings: &Settings) -> impl Iterator<Item = String> {
 
 /// The nanoseconds of `shown`, and our lead round by round.
 pub fn cells(shown: &[f64], [ours, theirs]: [&[f64]; 2]) -> [Option<String>; 2] {
-    let leads = theirs.iter().zip(ours).map(|(theirs, ours)| theirs / ours);
     [
         Spread::of(shown.iter().copied()).map(|time| format!("{:.1}", time.median)),
-        Spread::of(leads).map(table::ratio),
+        ratios(theirs, ours).map(table::ratio),
     ]
+}
+
+/// `above` divided by `below`, round by round.
+pub fn ratios(above: &[f64], below: &[f64]) -> Option<Spread> {
+    Spread::of(above.iter().zip(below).map(|(above, below)| above / below))
 }

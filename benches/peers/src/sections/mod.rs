@@ -3,6 +3,7 @@
 mod calls;
 mod footprint;
 mod hits;
+mod large;
 mod latency;
 mod lifetimes;
 mod memory;
@@ -27,8 +28,10 @@ pub enum Section {
     /// Reads and writes a second, at a million entries
     Speed,
     /// The same at ten million
+    Many,
+    /// Values of 1 KiB to 1 MiB, beside quick_cache alone
     Large,
-    /// A small cache, a hot key, large values, and huge pages off
+    /// A small cache, a hot key, and huge pages off
     Cases,
     /// The 99.9th percentile and the worst call
     Latency,
@@ -72,7 +75,8 @@ impl Section {
             Self::Calls => calls::run(settings, progress),
             Self::Typed => typed::run(settings, progress),
             Self::Speed => speed::standard(settings, progress),
-            Self::Large => speed::large(settings, progress),
+            Self::Many => speed::many(settings, progress),
+            Self::Large => large::run(settings, progress),
             Self::Cases => speed::cases(settings, progress),
             Self::Latency => latency::run(settings, progress),
             Self::Footprint => footprint::run(settings, progress),

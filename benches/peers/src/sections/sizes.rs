@@ -1,12 +1,17 @@
 //! Hit ratio with entries of real sizes, in equal memory.
 //!
 //! An entry is an 8-byte key and a value that makes up the request's size, and one that is refused
-//! stays a miss. A peer's overhead is measured in the same run, but it pays nothing for the heap's
-//! fragmentation. Peers have default settings, so `quick_cache` has more shards on more cores.
+//! stays a miss. Peers have default settings, so `quick_cache` has more shards on more cores.
+//!
+//! Memory is made equal in two ways. By weight, a peer is charged an overhead that is measured in
+//! the same run, but it pays nothing for the heap's fragmentation. By resident memory, it replays
+//! the trace with `u64` keys and real `Arc<[u8]>` values in a fresh process, and its budget is
+//! scaled until the peak fits in ringbin's capacity. That search is slow, so it uses only the first
+//! seed. The hits are then counted over every seed, with the budget that it found.
 
 use std::collections::HashMap;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use indicatif::ProgressBar;
 
 use super::footprint;
@@ -18,7 +23,7 @@ use crate::report::table::Table;
 use crate::settings::Settings;
 use crate::stores::weighted::{self, Budget, KEY_LEN};
 use crate::traces::{self, Trace};
-use crate::worker::in_parallel;
+use crate::worker::{Worker, in_parallel};
 
 const CAPACITIES_MIB: [usize; 3] = [16, 64, 256];
 
@@ -33,6 +38,15 @@ type Percents = [f64; 2];
 /// A name, and the figures of each of the lineup.
 type Case = (String, Vec<Percents>);
 
+const BASES: [&str; 2] = ["equal weight", "equal resident memory"];
+
+/// A budget and the peak of resident memory that it led to, as shares of ringbin's capacity.
+#[derive(Clone, Copy, Debug)]
+struct Trial {
+    budget: f64,
+    peak: f64,
+}
+
 pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     let traces = traces::with_sizes()?;
     ensure!(
@@ -43,48 +57,66 @@ pub fn run(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     let overheads = overheads(&lineup, settings, progress)?;
     progress.inc_length((traces.len() * CAPACITIES_MIB.len() * lineup.len()) as u64);
 
-    let mut cases: Vec<Case> = Vec::new();
+    let mut cases: [Vec<Case>; 2] = Default::default();
+    let labels = || lineup.iter().map(|one| one.label());
+    let mut budgets = Table::new("budget (peak resident), % of capacity", labels());
     for trace in &traces {
         progress.set_message(trace.name.clone());
         let mean_size = mean_size(trace);
         for mib in CAPACITIES_MIB {
-            let figures = in_parallel(lineup.iter().zip(&overheads), |(&one, &overhead)| {
-                let budget = |seed| Budget {
+            let outcomes = in_parallel(lineup.iter().zip(&overheads), |(&one, &overhead)| {
+                let budget = Budget {
                     capacity: mib << 20,
                     overhead,
                     mean_size,
-                    seed,
+                    seed: 0,
                 };
-                let runs = (0..SEEDS).map(|seed| replay(one, budget(seed), trace));
-                let runs = runs.collect::<Result<Vec<_>>>()?;
+                let outcome = measure(one, budget, trace);
                 progress.inc(1);
-                Ok(mean(runs.into_iter()))
+                outcome.with_context(|| format!("{one} on {} in {mib} MiB", trace.name))
             })?;
-            cases.push((format!("`{}`, {mib} MiB", trace.name), figures));
+            let name = format!("`{}`, {mib} MiB", trace.name);
+            for (basis, cases) in cases.iter_mut().enumerate() {
+                let figures = outcomes.iter().map(|(figures, _)| figures[basis]);
+                cases.push((name.clone(), figures.collect()));
+            }
+            let cell = |&(_, Trial { budget, peak }): &_| {
+                Some(format!("{:.1} ({:.1})", 100.0 * budget, 100.0 * peak))
+            };
+            budgets.row(name, outcomes.iter().map(cell));
         }
     }
-    let means: Vec<_> = (0..lineup.len())
-        .map(|column| mean(cases.iter().map(|(_, figures)| figures[column])))
-        .collect();
+    let means = cases.each_ref().map(|cases| {
+        (0..lineup.len())
+            .map(|column| mean(cases.iter().map(|(_, figures)| figures[column])))
+            .collect::<Vec<_>>()
+    });
 
     let mut report = Report::default();
     report.add_chart(
         "sizes.svg",
         "Bars of the requests and the bytes that hit, for ringbin and each peer",
-        bars(&lineup, &means, traces.len()),
+        bars(&lineup, &means[0], traces.len()),
     );
-    for (measure, name) in MEASURES.iter().enumerate() {
-        let labels = lineup.iter().map(|one| one.label());
-        let mut table = Table::new(&format!("{name} that hit, %"), labels);
-        let cells = |row: &[Percents]| best_in_bold(row.iter().map(|f| Some(f[measure])).collect());
-        for (case, figures) in &cases {
-            table.row(case, cells(figures));
+    let mut summary = Table::new("real sizes, mean hits, %", labels());
+    for ((basis, cases), means) in BASES.iter().zip(&cases).zip(&means) {
+        for (measure, name) in MEASURES.iter().enumerate() {
+            let mut table = Table::new(&format!("{name} that hit at {basis}, %"), labels());
+            let cells =
+                |row: &[Percents]| best_in_bold(row.iter().map(|f| Some(f[measure])).collect());
+            for (case, figures) in cases {
+                table.row(case, cells(figures));
+            }
+            table.row("mean", cells(means));
+            let loss =
+                |peer| (peer > 0).then(|| format!("{:.2}", worst_loss(cases, peer, measure)));
+            table.row("ringbin's worst loss, points", (0..lineup.len()).map(loss));
+            report.add_detail(table);
+            summary.row(format!("{name}, {basis}"), cells(means));
         }
-        table.row("mean", cells(&means));
-        let loss = |peer| (peer > 0).then(|| format!("{:.2}", worst_loss(&cases, peer, measure)));
-        table.row("ringbin's worst loss, points", (0..lineup.len()).map(loss));
-        report.add_detail(table);
     }
+    report.add(summary);
+    report.add_detail(budgets);
     let charges: Vec<_> = (lineup.iter().zip(overheads).skip(1))
         .map(|(one, bytes)| format!("{bytes} B in `{one}`"))
         .collect();
@@ -131,8 +163,62 @@ fn mean_size(trace: &Trace) -> usize {
     sizes.values().sum::<usize>() / sizes.len()
 }
 
+/// The hits on each of [`BASES`], and the trial behind the second. ringbin keeps its capacity, and
+/// its peak is measured only so that the report can show it.
+fn measure(one: Contender, budget: Budget, trace: &Trace) -> Result<([Percents; 2], Trial)> {
+    let scaled = |share: f64| Budget {
+        capacity: (budget.capacity as f64 * share) as usize,
+        ..budget
+    };
+    let hits = |budget| {
+        let runs = (0..SEEDS).map(|seed| replay(one, Budget { seed, ..budget }, trace));
+        anyhow::Ok(mean(runs.collect::<Result<Vec<_>>>()?.into_iter()))
+    };
+    let requests: Vec<_> = requests(trace).collect();
+    let peak = |share| Ok(Worker::peak(one, scaled(share), &requests)? / budget.capacity as f64);
+
+    let by_weight = hits(budget)?;
+    if one.is_ringbin() {
+        let (budget, peak) = (1.0, peak(1.0)?);
+        return Ok(([by_weight; 2], Trial { budget, peak }));
+    }
+    let trial = largest_fit(peak)?;
+    Ok(([by_weight, hits(scaled(trial.budget))?], trial))
+}
+
+/// Searches for the largest budget whose `peak` is at most 1. It may be over 1 itself, since a peer
+/// may use less than it is charged.
+fn largest_fit(peak: impl Fn(f64) -> Result<f64>) -> Result<Trial> {
+    /// The search ends when the peak is this near the limit, or the budget this near one too large.
+    const TOLERANCE: f64 = 0.01;
+    /// A peer that fits even with this budget is one that the trace does not fill.
+    const MOST_BUDGET: f64 = 2.0;
+    const MOST_TRIALS: usize = 12;
+
+    let (mut best, mut budget) = (None, 1.0);
+    let (mut low, mut high) = (0.0, f64::INFINITY);
+    for _ in 0..MOST_TRIALS {
+        let peak = peak(budget)?;
+        if peak <= 1.0 {
+            (best, low) = (Some(Trial { budget, peak }), budget);
+        } else {
+            high = budget;
+        }
+        let near = (1.0 - TOLERANCE..=1.0).contains(&peak) || low >= high * (1.0 - TOLERANCE);
+        if near || low >= MOST_BUDGET {
+            break;
+        }
+        // The peak is about proportional to the budget. Where it is not, halving takes over.
+        budget = MOST_BUDGET.min(budget * (1.0 - TOLERANCE / 2.0) / peak);
+        if budget <= low || budget >= high {
+            budget = low.midpoint(high);
+        }
+    }
+    best.context("no budget kept its resident memory within the capacity")
+}
+
 fn replay(one: Contender, budget: Budget, trace: &Trace) -> Result<Percents> {
-    let mut serve = weighted::open(one, budget)?;
+    let mut serve = weighted::open::<usize>(one, budget)?;
     let (mut hits, mut bytes_hit, mut bytes) = (0, 0, 0);
     for (id, size) in requests(trace) {
         bytes += size;
@@ -166,7 +252,7 @@ fn bars(lineup: &[Contender], means: &[Percents], traces: usize) -> String {
     let [small, medium, large] = CAPACITIES_MIB;
     chart::bars(
         "Hit ratio with entries of real sizes (higher is better)",
-        &format!("Mean over {traces} traces, each in {small}, {medium} and {large} MiB of memory"),
+        &format!("Mean over {traces} traces, each in {small}, {medium} and {large} MiB, by weight"),
         lineup,
         &panels,
     )
@@ -207,6 +293,16 @@ mod tests {
             let requests = [(1, 100), (2, 692), (3, 0), (1, 100), (1, 100)];
             assert_eq!(replayed(one, 100, &requests), [40.0, 20.0], "{one}");
         }
+    }
+
+    #[test]
+    fn the_search_ends_just_within_the_limit() {
+        for (fixed, slope) in [(0.0, 1.3), (0.3, 1.1), (0.0, 0.8)] {
+            let trial = largest_fit(|budget| Ok(fixed + slope * budget)).unwrap();
+            assert!((0.99..=1.0).contains(&trial.peak), "{trial:?}");
+        }
+        assert_eq!(largest_fit(|_| Ok(0.4)).unwrap().budget, 2.0);
+        assert!(largest_fit(|_| Ok(1.5)).is_err());
     }
 
     #[test]

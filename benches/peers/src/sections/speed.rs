@@ -55,7 +55,7 @@ pub fn standard(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     Ok(report)
 }
 
-pub fn large(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
+pub fn many(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     let race = Race {
         // Warming a cache this large for Zipf takes long, so only the target's pair does.
         enters: &|one, workload| match workload {
@@ -76,26 +76,12 @@ pub fn large(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
 
 pub fn cases(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
     const SMALL_ENTRIES: usize = 10_000;
-    /// The payload of the caches with large values: many times the processor's cache.
-    const PAYLOAD: usize = 256 << 20;
-    const FEWEST_ENTRIES: usize = 1024;
 
     let race = |entries, workloads| Race {
         lineup: settings.lineup(|one| !one.is_ringbin()),
         threads: vec![1],
         enters: &|one, workload| workload != Insert || !one.is_baseline(),
         ..Race::new(settings, entries, workloads)
-    };
-    let with_values = |kib: usize| {
-        let entries = (settings.scaled(PAYLOAD) / (kib << 10)).max(FEWEST_ENTRIES);
-        let mut race = race(entries, &[Get, Insert]);
-        // Large entries have fewer segments, so their locks may limit scaling.
-        race.threads.clone_from(&settings.threads);
-        race.shape.value_len = kib << 10;
-        (
-            format!("{kib} KiB values, {} entries", grouped(entries)),
-            race,
-        )
     };
     let hot_key = Race {
         threads: vec![cores()],
@@ -114,8 +100,6 @@ pub fn cases(settings: &Settings, progress: &ProgressBar) -> Result<Report> {
             race(SMALL_ENTRIES, &[Get, Insert]),
         ),
         ("one hot key".into(), hot_key),
-        with_values(1),
-        with_values(16),
         (
             format!("huge pages off, {} entries", grouped(settings.entries)),
             small_pages,

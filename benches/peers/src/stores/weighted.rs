@@ -1,10 +1,14 @@
 //! The caches that can be limited in bytes, for entries of any size.
 //!
-//! A peer decides by weight alone, so it stores each entry's weight in place of the value.
+//! A peer decides by weight alone, so it stores each entry's size in place of the value,
+//! unless its memory is being measured.
+
+use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use foldhash::fast::FixedState;
 use quick_cache::sync::DefaultLifecycle;
+use serde::{Deserialize, Serialize};
 
 use super::theirs::foyer_eviction;
 use crate::contender::Contender;
@@ -12,7 +16,7 @@ use crate::contender::Contender;
 /// A key is its id in little-endian bytes, and counts towards the entry's size.
 pub const KEY_LEN: usize = size_of::<u64>();
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Budget {
     pub capacity: usize,
     /// What a peer is charged for an entry beyond its size. ringbin counts its own.
@@ -24,7 +28,37 @@ pub struct Budget {
 /// Reads an id, and on a miss inserts an entry of the given size. Says whether it hit.
 pub type Serve = Box<dyn FnMut(u64, usize) -> bool>;
 
-pub fn open(contender: Contender, budget: Budget) -> Result<Serve> {
+/// What a peer stores for an entry. It makes the same decisions with either kind.
+pub trait Value: Clone + Send + Sync + 'static {
+    fn of_size(size: usize) -> Self;
+
+    /// The size of the entry, key included.
+    fn size(&self) -> usize;
+}
+
+/// Only the size, which is quick.
+impl Value for usize {
+    fn of_size(size: usize) -> Self {
+        size
+    }
+
+    fn size(&self) -> usize {
+        *self
+    }
+}
+
+/// Real bytes. They are not zeros, which the allocator could give without touching their pages.
+impl Value for Arc<[u8]> {
+    fn of_size(size: usize) -> Self {
+        std::iter::repeat_n(0xa5, size - KEY_LEN).collect()
+    }
+
+    fn size(&self) -> usize {
+        KEY_LEN + self.len()
+    }
+}
+
+pub fn open<V: Value>(contender: Contender, budget: Budget) -> Result<Serve> {
     let Budget {
         capacity,
         overhead,
@@ -33,7 +67,7 @@ pub fn open(contender: Contender, budget: Budget) -> Result<Serve> {
     } = budget;
     let entries = (capacity / (mean_size + overhead)).max(1);
     let hasher = FixedState::with_seed(seed);
-    let weight = move |size: usize| u32::try_from(size + overhead).unwrap_or(u32::MAX);
+    let weight = Weight { overhead };
 
     Ok(match contender {
         Contender::Ringbin(policy) => {
@@ -54,14 +88,14 @@ pub fn open(contender: Contender, budget: Budget) -> Result<Serve> {
             let cache = quick_cache::sync::Cache::with(
                 entries,
                 capacity as u64,
-                StoredWeight,
+                weight,
                 hasher,
                 DefaultLifecycle::default(),
             );
             Box::new(move |id, size| {
                 let hit = cache.get(&id).is_some();
                 if !hit {
-                    cache.insert(id, weight(size));
+                    cache.insert(id, V::of_size(size));
                 }
                 hit
             })
@@ -70,12 +104,12 @@ pub fn open(contender: Contender, budget: Budget) -> Result<Serve> {
             let cache = moka::sync::Cache::builder()
                 .max_capacity(capacity as u64)
                 .initial_capacity(entries)
-                .weigher(|_, &weight| weight)
+                .weigher(move |_, value| weight.of::<V>(value))
                 .build_with_hasher(hasher);
             Box::new(move |id, size| {
                 let hit = cache.get(&id).is_some();
                 if !hit {
-                    cache.insert(id, weight(size));
+                    cache.insert(id, V::of_size(size));
                 }
                 // moka evicts in batches, and is over its limit in between.
                 cache.run_pending_tasks();
@@ -83,15 +117,15 @@ pub fn open(contender: Contender, budget: Budget) -> Result<Serve> {
             })
         }
         Contender::Foyer | Contender::FoyerLru => {
-            let cache: foyer_memory::Cache<u64, u32, _> = foyer_memory::CacheBuilder::new(capacity)
+            let cache: foyer_memory::Cache<u64, V, _> = foyer_memory::CacheBuilder::new(capacity)
                 .with_eviction_config(foyer_eviction(contender))
-                .with_weighter(|_: &u64, &weight: &u32| weight as usize)
+                .with_weighter(move |_: &u64, value: &V| weight.of(value) as usize)
                 .with_hash_builder(hasher)
                 .build();
             Box::new(move |id, size| {
                 let hit = cache.get(&id).is_some();
                 if !hit {
-                    cache.insert(id, weight(size));
+                    cache.insert(id, V::of_size(size));
                 }
                 hit
             })
@@ -100,11 +134,19 @@ pub fn open(contender: Contender, budget: Budget) -> Result<Serve> {
     })
 }
 
-#[derive(Clone)]
-struct StoredWeight;
+#[derive(Clone, Copy)]
+struct Weight {
+    overhead: usize,
+}
 
-impl quick_cache::Weighter<u64, u32> for StoredWeight {
-    fn weight(&self, _: &u64, &weight: &u32) -> u64 {
-        weight.into()
+impl Weight {
+    fn of<V: Value>(self, value: &V) -> u32 {
+        u32::try_from(value.size() + self.overhead).unwrap_or(u32::MAX)
+    }
+}
+
+impl<V: Value> quick_cache::Weighter<u64, V> for Weight {
+    fn weight(&self, _: &u64, value: &V) -> u64 {
+        self.of(value).into()
     }
 }
