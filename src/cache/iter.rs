@@ -42,7 +42,7 @@ impl Entry {
     }
 }
 
-/// An iterator over copies of a cache's entries, from [`Cache::iter`].
+/// An iterator over a cache's entries, from [`Cache::iter`].
 ///
 /// ```
 /// # let cache = ringbin::Cache::new(1 << 20)?;
@@ -61,10 +61,10 @@ pub struct Iter {
 impl Cache {
     /// Goes through the entries, counting no access.
     ///
-    /// It copies one segment at a time, and holds no lock between entries, so the loop may use the
-    /// cache. An entry that is present and unchanged throughout appears exactly once; one that
-    /// changes appears at most once, perhaps as it was before. Under `Fifo`, `Lru` and `Lfu`,
-    /// each segment comes in eviction order, the next victim first.
+    /// It copies one segment at a time, sharing its large values, and holds no lock between entries,
+    /// so the loop may use the cache. An entry that is present and unchanged throughout appears
+    /// exactly once; one that changes appears at most once, perhaps as it was before. Under `Fifo`,
+    /// `Lru` and `Lfu`, each segment comes in eviction order, the next victim first.
     ///
     /// ```
     /// use ringbin::{Cache, Policy};

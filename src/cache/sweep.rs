@@ -95,7 +95,7 @@ impl Cache {
     ///
     /// Segments move to a new mapping one by one, each freeing its old pages. So it needs address
     /// space for both capacities, but memory only for the larger and a segment or a few megabytes
-    /// more. A listener is told at the end, from a copy of what was evicted.
+    /// more. A listener is told at the end, so what was evicted is kept until then.
     ///
     /// # Errors
     ///
@@ -119,7 +119,12 @@ impl Cache {
         shared
             .ledger
             .resize(&shared.shards, capacity, &mut Context { now, removals })?;
-        notifier.deliver();
+        // Notices hold large values as callers do, so their pages are owed again after each delivery.
+        while notifier.removals().is_some_and(|it| !it.causes.is_empty()) {
+            notifier.deliver();
+            let removals = notifier.removals();
+            (shared.ledger).repay(&shared.shards, &mut Context { now, removals });
+        }
         Ok(())
     }
 }

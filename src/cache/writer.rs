@@ -331,7 +331,11 @@ impl<'a> Write<'a> {
             // Where there is no heap, or the system has refused it, the ring takes what it can.
             max = max.min(state.segment.store().layout().largest_inline().unwrap_or(0));
         }
-        if size > max {
+        if size > max && self.reclaimer.has_displaced() {
+            // An error promises the old value, and that has gone. So this one went in and out again.
+            state.flights.cancel(key.bytes);
+            return Some(Ok(matches!(intent, Intent::Insert(_))));
+        } else if size > max {
             state.segment.counts.rejections += u64::from(matches!(intent, Intent::Insert(_)));
             return Some(Err(InsertError::TooLarge { size, max }));
         } else if !new.is_large() {

@@ -80,8 +80,9 @@ impl Bins {
         size_of::<[[Option<BlockId>; BINS]; 3]>() + count * size_of::<Block>()
     }
 
-    pub fn count(&self) -> usize {
-        self.count
+    /// The most blocks that there have been at once, whose descriptions stay resident.
+    pub fn high_water(&self) -> usize {
+        self.blocks.len()
     }
 
     pub fn bytes(&self, state: State) -> usize {

@@ -1,5 +1,6 @@
 //! Where large values lie: [lanes](Lane) of memory that never moves, under one budget.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
@@ -22,8 +23,12 @@ const SPREAD: usize = 3;
 /// Which idle pages may go back to the system.
 #[derive(Clone, Copy)]
 pub enum Release {
-    /// Those beyond each lane's slack, and beyond this many bytes that a writer hopes to reuse.
-    Surplus(usize),
+    /// Those beyond each lane's slack. Lanes that take entries of `size` in `capacity` keep that much
+    /// more, for a writer that hopes to reuse it.
+    Surplus {
+        size: usize,
+        capacity: usize,
+    },
     Any,
 }
 
@@ -75,9 +80,20 @@ impl Heap {
         choice: usize,
         grant: Option<&mut Grant>,
     ) -> Result<Extent, NoRoom> {
-        let lanes = lanes_for(capacity, key.len() + value.len()).min(self.lanes().len() - 1);
-        let lane = choice.checked_rem(lanes).map_or(0, |lane| lane + 1);
-        Extent::new(&self.lanes()[lane], key, value, grant)
+        let lanes = &self.lanes()[self.lanes_of(key.len() + value.len(), capacity)];
+        Extent::new(&lanes[choice % lanes.len()], key, value, grant)
+    }
+
+    fn lanes_of(&self, size: usize, capacity: usize) -> Range<usize> {
+        match lanes_for(capacity, size).min(self.lanes().len().saturating_sub(1)) {
+            0 => 0..1,
+            count => 1..1 + count,
+        }
+    }
+
+    /// Whether the cache has any value here, stored or on its way in.
+    pub fn has_values(&self) -> bool {
+        self.lanes().iter().any(|lane| lane.has_values())
     }
 
     /// The choice that picks the lane at `address`.
@@ -93,14 +109,17 @@ impl Heap {
 
     /// Gives up to about `wanted` bytes back to the system and the budget. Says whether any went.
     pub fn release(&self, wanted: usize, release: Release) -> bool {
-        let (lanes, kept) = match release {
-            Release::Surplus(kept) => (self.common.surplus.load(Relaxed), Some(kept)),
-            Release::Any => (u32::MAX, None),
-        };
-        let chosen = (self.lanes().iter().enumerate()).filter(|(at, _)| lanes >> at & 1 == 1);
-        let left = chosen.fold(wanted, |left, (_, lane)| {
-            left.saturating_sub(lane.release(left, kept))
-        });
+        let mut left = wanted;
+        for (at, lane) in self.lanes().iter().enumerate() {
+            let kept = match release {
+                Release::Any => None,
+                _ if self.common.surplus.load(Relaxed) >> at & 1 == 0 => continue,
+                Release::Surplus { size, capacity } => {
+                    Some(size * usize::from(self.lanes_of(size, capacity).contains(&at)))
+                }
+            };
+            left = left.saturating_sub(lane.release(left, kept));
+        }
         left < wanted
     }
 

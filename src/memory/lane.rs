@@ -17,7 +17,7 @@ use crate::sync::Mutex;
 
 /// A lane may keep one part in this many idle. Half as much doubles the page faults on real traces,
 /// and twice as much costs half a point of hits.
-const SLACK: usize = 16;
+pub const SLACK: usize = 16;
 
 /// Space for blocks is set aside for each this many bytes of a mapping, so that the steady state
 /// allocates none. It is resident only once it is used.
@@ -60,6 +60,8 @@ struct State {
     mappings: Vec<Arc<Mapping>>,
     /// What it has taken from the budget.
     charged: usize,
+    /// Its blocks that the cache holds.
+    values: usize,
 }
 
 impl Lane {
@@ -71,6 +73,7 @@ impl Lane {
             space: Space::new(page),
             mappings: Vec::new(),
             charged: 0,
+            values: 0,
         };
         Self {
             state: Mutex::new(state),
@@ -121,6 +124,7 @@ impl Lane {
             return Err(NoRoom::OverBudget(missing));
         }
         state.charged += missing;
+        state.values += 1;
         let id = state.space.take(fit, len);
         let span = state.space.span(id);
         // One call is quicker than a fault for each page, once there are a few.
@@ -133,13 +137,20 @@ impl Lane {
 
     pub(super) fn free(&self, id: BlockId) {
         let mut state = self.state.lock();
+        state.values -= 1;
         state.space.free(id);
         self.settle(&mut state);
     }
 
     /// Takes a block that only callers hold out of the budget, with the pages that it keeps resident.
     pub(super) fn disown(&self, id: BlockId) {
-        self.common.budget.give(self.state.lock().space.hold(id));
+        let mut state = self.state.lock();
+        state.values -= 1;
+        self.common.budget.give(state.space.hold(id));
+    }
+
+    pub(super) fn has_values(&self) -> bool {
+        self.state.lock().values > 0
     }
 
     /// Frees a block that was [disowned](Self::disown). The cache may have filled up since, or gone.
@@ -175,6 +186,7 @@ impl Lane {
             };
             let mut state = self.state.lock();
             state.space.vacate(id);
+            state.reset_if_empty(self.page);
             self.settle(&mut state);
         }
         released
@@ -184,17 +196,15 @@ impl Lane {
     pub(super) fn shrink(&self) {
         self.release(usize::MAX, None);
         let mut state = self.state.lock();
-        if state.space.resident() == 0 {
-            (state.space, state.mappings) = (Space::new(self.page), Vec::new());
-            self.settle(&mut state);
-        }
+        state.reset_if_empty(self.page);
+        self.settle(&mut state);
     }
 
     /// Brings the charge and the lane's bit up to date.
     fn settle(&self, state: &mut State) {
         let Common { budget, surplus } = &*self.common;
         let due = state.space.resident() + state.space.overhead();
-        // By whole pages and a page late, so that a count of blocks that wanders changes nothing.
+        // By whole pages and a page late, so that most calls change nothing that lanes share.
         if due > state.charged || due == 0 || due + 2 * self.page <= state.charged {
             let due = due.next_multiple_of(self.page);
             match std::mem::replace(&mut state.charged, due) {
@@ -214,6 +224,13 @@ impl Lane {
 }
 
 impl State {
+    /// Only now can the descriptions of its blocks be freed, since extents know them by number.
+    fn reset_if_empty(&mut self, page: usize) {
+        if self.space.resident() == 0 {
+            (self.space, self.mappings) = (Space::new(page), Vec::new());
+        }
+    }
+
     fn surplus(&self) -> usize {
         (self.space.idle()).saturating_sub(self.space.resident() / SLACK)
     }

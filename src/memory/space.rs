@@ -51,7 +51,7 @@ impl Space {
 
     /// The memory of the bookkeeping itself.
     pub fn overhead(&self) -> usize {
-        match self.bins.count() {
+        match self.bins.high_water() {
             0 => 0,
             count => Bins::overhead(count),
         }
@@ -278,7 +278,8 @@ mod tests {
                 let count = resident.iter().filter(|&&it| it).count();
                 assert_eq!(space.resident(), count * PAGE);
             }
-            assert_eq!((space.resident(), space.bins.count()), (0, 2));
+            assert_eq!(space.resident(), 0);
+            assert_eq!(space.bins.longest_first(State::Vacant).count(), 2);
         }
     }
 }

@@ -6,7 +6,7 @@
 
 use super::ledger::Ledger;
 use super::provide::Claim;
-use crate::memory::{Extent, Grant, Heap, NoRoom, Release};
+use crate::memory::{Extent, Grant, Heap, NoRoom, Release, SLACK};
 use crate::segment::{Context, Displaced, Levy, Shortage};
 use crate::shard::{ShardState, Shards};
 use crate::store::{Key, Queue, Usage};
@@ -18,15 +18,16 @@ use crate::time::Time;
 const SAMPLE: usize = 8;
 
 /// A large entry's writer evicts up to this many times its size before it makes a claim, which sends
-/// pages through the system. Later writers use the holes. With 4, one write in twelve faults.
+/// pages through the system. Later writers use the holes. With 4, one write in twelve faults. It stops
+/// sooner at what the lanes may keep idle.
 const HEAP_EFFORT: usize = 32;
 
 /// A ring does without once this many times its step has been evicted and has freed no pages.
 const RING_EFFORT: usize = 4;
 
-/// A claim on memory is given up after so many waits in a row with nothing left to evict, which is
-/// about a tenth of a second. Other writers free theirs sooner, so the rest is bookkeeping for values
-/// that callers hold, and no insert waits for those.
+/// A claim on memory is given up after so many waits, about a tenth of a second, with nothing to evict
+/// and no value on its way in. The rest is then bookkeeping for values that callers hold, and no
+/// insert waits for those.
 const MOST_WAITS: u64 = 2_000;
 
 /// One write's way to the room that it needs.
@@ -50,6 +51,10 @@ impl<'a> Reclaimer<'a> {
         }
     }
 
+    pub fn has_displaced(&self) -> bool {
+        self.levy.displaced.is_some()
+    }
+
     pub fn take_displaced(&mut self) -> Option<Displaced> {
         self.levy.displaced.take()
     }
@@ -58,11 +63,8 @@ impl<'a> Reclaimer<'a> {
     /// resize has made the entry one that does not belong there.
     pub fn store(&mut self, key: &[u8], value: &[u8], cx: &mut Context) -> Option<Extent> {
         let (ledger, size) = (self.ledger, key.len() + value.len());
-        let (heap, seed, limit) = (
-            &ledger.heap,
-            self.cursor,
-            self.levy.evicted + size.saturating_mul(HEAP_EFFORT),
-        );
+        let (heap, seed, capacity) = (&ledger.heap, self.cursor, ledger.capacity());
+        let limit = self.levy.evicted + size.saturating_mul(HEAP_EFFORT).min(capacity / SLACK);
         let mut grant = None;
         while let Some(page) = ledger.page().filter(|_| size <= ledger.max_entry()) {
             if !ledger.uses_heap() {
@@ -70,7 +72,7 @@ impl<'a> Reclaimer<'a> {
             }
             // The place of the last victim is the likeliest to fit.
             let lane = self.levy.lane.map_or(seed, |lane| heap.choice_of(lane));
-            let missing = match heap.store((key, value), ledger.capacity(), lane, grant.as_mut()) {
+            let missing = match heap.store((key, value), capacity, lane, grant.as_mut()) {
                 Ok(extent) => return Some(extent),
                 Err(NoRoom::Refused) => break,
                 Err(NoRoom::OverBudget(missing)) => missing as i64,
@@ -79,7 +81,7 @@ impl<'a> Reclaimer<'a> {
             let release = if balance < 0 {
                 Release::Any
             } else {
-                Release::Surplus(size)
+                Release::Surplus { size, capacity }
             };
             let wanted = (missing - balance).max(1) as usize;
             if !self.free_unused(wanted, release, cx)
@@ -105,8 +107,9 @@ impl<'a> Reclaimer<'a> {
             self.ledger.heap.budget(),
             self.levy.evicted + bytes * RING_EFFORT,
         );
+        let capacity = self.ledger.capacity();
         let release = match claim {
-            Claim::Spare => Release::Surplus(0),
+            Claim::Spare => Release::Surplus { size: 0, capacity },
             Claim::Victims => Release::Any,
         };
         let mut grant = loop {
@@ -149,6 +152,9 @@ impl<'a> Reclaimer<'a> {
             } else {
                 back_off(waits);
                 waits += 1;
+                if waits == MOST_WAITS && self.ledger.heap.has_values() {
+                    waits /= 2;
+                }
             }
         }
         grant

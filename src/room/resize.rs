@@ -7,6 +7,9 @@ use crate::segment::{Context, least_memory};
 use crate::shard::Shards;
 use crate::store::Record;
 
+/// A shrink claims this much memory at a time, since writers wait behind each claim.
+const SHRINK_STEP: usize = 1 << 20;
+
 impl Ledger {
     /// Runs no code of the user's. Nothing changes if it fails.
     pub fn resize(
@@ -50,7 +53,9 @@ impl Ledger {
         let less = old.memory.saturating_sub(new.memory);
         if self.uses_heap() && new.page.is_some() {
             let mut reclaimer = Reclaimer::new(self, shards, None, capacity);
-            reclaimer.claim_memory(less, cx).spend_all();
+            for taken in (0..less).step_by(SHRINK_STEP) {
+                (reclaimer.claim_memory(SHRINK_STEP.min(less - taken), cx)).spend_all();
+            }
         } else {
             budget.overdraw(less);
             self.heap.shrink();
@@ -59,5 +64,12 @@ impl Ledger {
         self.set_capacity(capacity);
         *plan = new;
         Ok(())
+    }
+
+    /// Evicts until the memory that is owed at this moment has been freed.
+    pub fn repay(&self, shards: &Shards, cx: &mut Context) {
+        if self.uses_heap() && self.page().is_some() {
+            Reclaimer::new(self, shards, None, 0).claim_memory(0, cx);
+        }
     }
 }

@@ -165,3 +165,15 @@ fn a_large_value_that_came_and_went_takes_no_room_from_small_ones() {
         );
     }
 }
+
+#[test]
+fn one_huge_value_evicts_little_more_than_its_own_size() {
+    for policy in recency_policies() {
+        let cache = builder(policy, 64 * MIB).build().unwrap();
+        insert_all(&cache, 0..20_000, 4 * KIB);
+        let before = cache.len();
+        insert_all(&cache, [COLD], 7 * MIB);
+        let evicted = (before - cache.len()) * 4 * KIB;
+        assert!(evicted <= 14 * MIB, "{evicted} bytes went");
+    }
+}

@@ -414,3 +414,23 @@ fn memory_is_back_within_the_capacity_once_held_values_are_dropped() {
         },
     );
 }
+
+#[test]
+fn a_shrink_gives_back_the_pages_of_values_that_a_listener_was_told_of() {
+    alone(
+        "a_shrink_gives_back_the_pages_of_values_that_a_listener_was_told_of",
+        || {
+            let baseline = resident();
+            let listening = builder(Policy::Lru, 64 * MIB).on_removal(|_, _, _| ());
+            let cache = listening.build().unwrap();
+            insert_all(&cache, 0..19_000, 3_000);
+            // Reads in another order scatter the victims over the pages.
+            for turn in 0..19_000 {
+                cache.get(key(turn * 7_919 % 19_000));
+            }
+            cache.resize(32 * MIB).unwrap();
+            // The allocator keeps the blocks that the notices outgrew, up to its threshold each.
+            assert_within(32 * MIB + 256 * KIB, baseline);
+        },
+    );
+}

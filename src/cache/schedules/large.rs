@@ -83,7 +83,8 @@ fn writers_that_each_need_most_of_a_limit_both_finish() {
 
 #[test]
 fn a_resize_meets_a_key_on_its_way() {
-    for capacity in [24 << 10, 48 << 10] {
+    // The first is too small for a heap, so a value that lay there is evicted.
+    for (capacity, has_heap) in [(24 << 10, false), (32 << 10, true), (48 << 10, true)] {
         explore_with(with_heap, move |cache| {
             cache.insert(KEY, value(100)).unwrap();
             let writer = spawn(cache, |cache| {
@@ -91,7 +92,10 @@ fn a_resize_meets_a_key_on_its_way() {
             });
             cache.resize(capacity).unwrap();
             writer.join().unwrap();
-            assert_eq!((cache.get(KEY), cache.len()), (Some(value(100)), 1));
+            assert_eq!(cache.shared.ledger.is_large(100), has_heap);
+            if has_heap || !cache.is_empty() {
+                assert_eq!((cache.get(KEY), cache.len()), (Some(value(100)), 1));
+            }
         });
     }
 }
