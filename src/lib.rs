@@ -1,7 +1,8 @@
 //! A cache for very many byte blobs, in a fixed amount of memory.
 //!
 //! Keys and values are packed into ring buffers beside a compact index, with no allocation and no
-//! pointer for each entry. Start at [`Cache`], and see [`Builder`] for the options.
+//! pointer for each entry. Values over 2 KiB lie in a heap inside the same capacity, and readers share
+//! them with no copy. Start at [`Cache`], and see [`Builder`] for the options.
 //!
 //! ```
 //! let cache = ringbin::Cache::new(256 << 20)?; // 256 MiB, everything included
@@ -18,6 +19,7 @@
 //! 1. **Never a wrong value.** Whole keys are compared: a read gives the latest value or a miss.
 //! 2. **`Ok` means stored**, and an `Err` leaves the cache as it was.
 //! 3. **The capacity is all the memory**, whatever the entries' sizes, passing scratch space aside.
+//!    A value that you still hold after its entry has left is your memory.
 //! 4. **No allocation** to insert, remove or read in place, in the steady state.
 //! 5. **No eviction while there is room.** With entries up to 1/64 of a segment, one evicts nothing
 //!    until they and their overhead fill three quarters of it. With default segments, a cache of 16
@@ -25,9 +27,10 @@
 //! 6. **Exact order.** Within a segment, FIFO, LRU and LFU pick the textbook victim.
 //! 7. **Bounded work.** In the steady state a call costs the same in a cache of any size, unless it
 //!    concerns every entry. There are no background threads. The exceptions are [`Policy::LruK`],
-//!    whose heap takes time logarithmic in a segment's entries, and a cache of a few huge entries,
-//!    which may all have to move when it gives memory to smaller ones.
-//! 8. **Your code cannot wedge it.** A panic in any closure leaves the cache usable.
+//!    whose heap takes time logarithmic in a segment's entries, and a large entry's write, which
+//!    evicts in proportion to its size.
+//! 8. **Your code cannot wedge it.** A panic in any closure leaves the cache usable, and no mix of
+//!    callers can deadlock or starve a writer.
 //! 9. **The expired go first.** No live entry is evicted from a segment while more than a sixteenth
 //!    of its entries have expired.
 

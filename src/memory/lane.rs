@@ -17,7 +17,7 @@ use crate::sync::Mutex;
 
 /// A lane may keep one part in this many idle. Half as much doubles the page faults on real traces,
 /// and twice as much costs half a point of hits.
-pub const SLACK: usize = 16;
+const SLACK: usize = 16;
 
 /// Space for blocks is set aside for each this many bytes of a mapping, so that the steady state
 /// allocates none. It is resident only once it is used.

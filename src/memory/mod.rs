@@ -13,6 +13,6 @@ mod space;
 pub use self::budget::{Budget, Grant};
 pub use self::extent::{Extent, ExtentAddress, ExtentRef, Share};
 pub use self::heap::{Heap, Release};
-pub use self::lane::{Lane, NoRoom, SLACK};
+pub use self::lane::{Lane, NoRoom};
 pub use self::mapping::{Mapping, Pages, page_size};
 pub use self::region::{Plain, Region};

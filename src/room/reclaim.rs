@@ -6,7 +6,7 @@
 
 use super::ledger::Ledger;
 use super::provide::Claim;
-use crate::memory::{Extent, Grant, Heap, NoRoom, Release, SLACK};
+use crate::memory::{Extent, Grant, Heap, NoRoom, Release};
 use crate::segment::{Context, Displaced, Levy, Shortage};
 use crate::shard::{ShardState, Shards};
 use crate::store::{Key, Queue, Usage};
@@ -18,9 +18,11 @@ use crate::time::Time;
 const SAMPLE: usize = 8;
 
 /// A large entry's writer evicts up to this many times its size before it makes a claim, which sends
-/// pages through the system. Later writers use the holes. With 4, one write in twelve faults. It stops
-/// sooner at what the lanes may keep idle.
+/// pages through the system. Later writers use the holes. With 4, one write in twelve faults.
 const HEAP_EFFORT: usize = 32;
+
+/// It stops sooner at one part in this many of the capacity, which is the largest entry's.
+const EFFORT_PART: usize = 8;
 
 /// A ring does without once this many times its step has been evicted and has freed no pages.
 const RING_EFFORT: usize = 4;
@@ -64,7 +66,8 @@ impl<'a> Reclaimer<'a> {
     pub fn store(&mut self, key: &[u8], value: &[u8], cx: &mut Context) -> Option<Extent> {
         let (ledger, size) = (self.ledger, key.len() + value.len());
         let (heap, seed, capacity) = (&ledger.heap, self.cursor, ledger.capacity());
-        let limit = self.levy.evicted + size.saturating_mul(HEAP_EFFORT).min(capacity / SLACK);
+        let limit =
+            self.levy.evicted + size.saturating_mul(HEAP_EFFORT).min(capacity / EFFORT_PART);
         let mut grant = None;
         while let Some(page) = ledger.page().filter(|_| size <= ledger.max_entry()) {
             if !ledger.uses_heap() {

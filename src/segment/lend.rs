@@ -9,8 +9,8 @@ use super::queues::room;
 use super::state::{Fullness, Segment};
 use crate::store::{Layout, MAX_OVERHEAD, Queue};
 
-/// A step is one part in this many of the ring. Each costs a pass over the index, and on average
-/// half of one lies unused.
+/// A step is one part in this many of the rings that it moves. Each costs a pass over the index, and
+/// on average half of one lies unused.
 const STEP_PART: usize = 32;
 
 /// It is at most this long, since a writer may have to evict as much.
@@ -30,7 +30,10 @@ pub fn least_memory(layout: Layout, largest_inline: usize, page: usize) -> usize
 impl Segment {
     /// The whole pages by which a ring changes its length.
     pub fn step(&self, queue: Queue, page: usize) -> usize {
-        let step = (self.store.ring(queue).capacity() / STEP_PART).min(LONGEST_STEP);
+        let [probation, main] = Queue::BOTH.map(|queue| self.store.ring(queue).capacity());
+        // Main can grow only by moving probation.
+        let moved = probation + if queue == Queue::Main { main } else { 0 };
+        let step = (moved / STEP_PART).min(LONGEST_STEP);
         (step / page * page).max(page)
     }
 

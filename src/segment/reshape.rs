@@ -59,7 +59,8 @@ impl Segment {
         let shrink = waste > present.len / URGENT_WASTE || self.boundary.overdue > present.len;
         let grow = entries >= self.boundary.full_at && ideal.buckets > present.buckets;
 
-        if (required || shrink || grow) && !self.reshape(ideal, cx) && required {
+        let has_moved = (required || shrink || grow) && self.reshape(ideal, cx);
+        if required && !has_moved {
             // With no memory for a second index, only an empty one can be rebuilt.
             self.empty(RemovalCause::Evicted, ideal, cx);
         }

@@ -84,7 +84,7 @@ fn writers_that_each_need_most_of_a_limit_both_finish() {
 #[test]
 fn a_resize_meets_a_key_on_its_way() {
     // The first is too small for a heap, so a value that lay there is evicted.
-    for (capacity, has_heap) in [(24 << 10, false), (32 << 10, true), (48 << 10, true)] {
+    for (capacity, has_heap) in [(24 << 10, false), (40 << 10, true), (48 << 10, true)] {
         explore_with(with_heap, move |cache| {
             cache.insert(KEY, value(100)).unwrap();
             let writer = spawn(cache, |cache| {

@@ -22,7 +22,7 @@
 //! 5. **The first fill is free.** Until something is evicted every hit counts, and what probation
 //!    has no room for goes to main.
 //! 6. **Size counts, when it is bytes that are short.** A hit earns a small entry more laps than a
-//!    large one, and some of the smallest enter main unread.
+//!    large one, rule 2 lets it stay away for longer, and some of the smallest enter main unread.
 
 mod admission;
 mod ghost;

@@ -161,15 +161,17 @@ impl QueuePolicy for S3Fifo {
     }
 
     #[inline(always)]
-    fn queue_for(&mut self, store: &mut Store, hash: Hash, weight: usize, limit: Usage) -> Queue {
-        self.count_miss(store, weight);
+    fn queue_for(&mut self, store: &mut Store, hash: Hash, len: usize, limit: Usage) -> Queue {
+        self.count_miss(store, len);
         let to_main = if self.filling {
             let held = store.usage_of(Queue::Probation);
             held.entries > share_of(limit.entries) || held.payload > share_of(limit.payload)
         } else if let Some(ghost) = ghost::recall(store.index_mut(), hash, self.epoch) {
             self.misses_without_reuse /= 2;
             self.admission.ghost_hit(ghost.in_full_index(store));
-            ghost.idle < self.victim_idle && !self.is_scanning()
+            let weight = Weight::of(store, len).filter(|_| limit.entries == usize::MAX);
+            let patience = weight.map_or(self.victim_idle, |it| it.stretch(self.victim_idle));
+            ghost.idle < patience && !self.is_scanning()
         } else {
             false
         };

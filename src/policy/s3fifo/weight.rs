@@ -44,6 +44,12 @@ impl Weight {
         luck.0 < (self.0 - 1.0) * UNREAD
     }
 
+    /// The epochs that it may be idle, where an ordinary entry may be for `epochs`.
+    #[inline]
+    pub fn stretch(self, epochs: u8) -> u8 {
+        (f32::from(epochs) * self.0 + 0.5) as u8
+    }
+
     /// The hits that one more lap costs, which may be none.
     #[inline]
     pub fn lap_cost(self, luck: Luck) -> u8 {
