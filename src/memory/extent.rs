@@ -19,6 +19,7 @@
 
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr::{self, NonNull};
 use std::slice;
 use std::sync::Arc;
@@ -70,6 +71,10 @@ pub type ExtentAddress = [u8; size_of::<usize>()];
 unsafe impl Send for Share {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Share {}
+
+// No panic can leave a value half changed, since it never changes.
+impl UnwindSafe for Share {}
+impl RefUnwindSafe for Share {}
 
 impl Extent {
     /// The longest block that an entry of `size` takes.
