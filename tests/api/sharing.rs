@@ -119,7 +119,10 @@ fn a_value_is_shared_however_it_was_written() {
                 .unwrap()
         };
         let (cache, restored) = (build(), build());
-        cache.insert_with_ttl(key(0), value(0), ms(10)).unwrap();
+        // A snapshot ages by the wall clock.
+        cache
+            .insert_with_ttl(key(0), value(0), ms(3_600_000))
+            .unwrap();
         cache.insert_many([(key(1), value(1))]).unwrap();
         cache
             .update(key(2), |_| Update::Set(value(2).into()))
