@@ -107,8 +107,7 @@ pub fn curves(
         let x = MARGIN
             + (index % LEGEND_COLUMNS) as f64 * (WIDTH - 2.0 * MARGIN) / LEGEND_COLUMNS as f64;
         let y = TOP - 10.0 + (index / LEGEND_COLUMNS) as f64 * LEGEND_ROW;
-        svg.line(&[(x, y), (x + 20.0, y)], (pen(index).0, 3.0));
-        svg.text((x + 26.0, y), "", &one.label());
+        svg.legend_entry((x, y), (pen(index).0, 3.0), &one.label());
     }
 
     let width = (WIDTH - MARGIN) / panels.len().min(COLUMNS) as f64;
@@ -127,24 +126,13 @@ pub fn curves(
         );
 
         svg.text((left, top - 18.0), "font-weight='600'", &panel.title);
-        let faint = |anchor| format!("fill='{FAINT_INK}' font-size='12' text-anchor='{anchor}'");
         for step in up.ticks() {
-            let y = up.place(step);
-            svg.line(&[(left, y), (right, y)], (RULE, 1.0));
-            svg.text(
-                (left - 6.0, y),
-                &faint("end"),
-                &format!("{}%", step * PERCENT_STEP),
-            );
+            let label = format!("{}%", step * PERCENT_STEP);
+            svg.horizontal_rule((left, right), up.place(step), RULE, &label);
         }
         for doubling in across.ticks() {
-            let x = across.place(doubling);
-            svg.line(&[(x, top), (x, bottom)], (RULE, 1.0));
-            svg.text(
-                (x, bottom + 14.0),
-                &faint("middle"),
-                &doubling.exp2().to_string(),
-            );
+            let label = doubling.exp2().to_string();
+            svg.vertical_rule(across.place(doubling), (top, bottom), &label);
         }
         svg.text(
             (left.midpoint(right), bottom + 34.0),
@@ -190,8 +178,7 @@ pub fn leads(
     };
     for (index, name) in names.iter().enumerate() {
         let (x, y) = (MARGIN + index as f64 * LEGEND_WIDTH, TOP - 10.0);
-        svg.line(&[(x, y), (x + 20.0, y)], pen(index));
-        svg.text((x + 26.0, y), "", name);
+        svg.legend_entry((x, y), pen(index), name);
     }
 
     let width = (WIDTH - MARGIN) / COLUMNS as f64;
@@ -207,19 +194,14 @@ pub fn leads(
         let up = Axis::over(ends.chain([-1.0, 1.0]), bottom, top);
 
         svg.text((left, top - 18.0), "font-weight='600'", &panel.title);
-        let faint = |anchor| format!("fill='{FAINT_INK}' font-size='12' text-anchor='{anchor}'");
         for (length, label) in marks {
-            let x = across.place(length.log2());
-            svg.line(&[(x, top), (x, bottom)], (RULE, 1.0));
-            svg.text((x, bottom + 14.0), &faint("middle"), label);
+            svg.vertical_rule(across.place(length.log2()), (top, bottom), label);
         }
         for doubling in up.ticks() {
-            let y = up.place(doubling);
             let colour = if doubling == 0.0 { FAINT_INK } else { RULE };
-            svg.line(&[(left, y), (right, y)], (colour, 1.0));
             let fraction = if doubling < 0.0 { "1/" } else { "" };
             let label = format!("{fraction}{}×", doubling.abs().exp2());
-            svg.text((left - 6.0, y), &faint("end"), &label);
+            svg.horizontal_rule((left, right), up.place(doubling), colour, &label);
         }
         for (index, curve) in panel.figures.iter().enumerate().rev() {
             let place =
@@ -228,6 +210,11 @@ pub fn leads(
         }
     }
     svg.finish()
+}
+
+/// The attributes of an axis's text.
+fn faint(anchor: &str) -> String {
+    format!("fill='{FAINT_INK}' font-size='12' text-anchor='{anchor}'")
 }
 
 /// Maps a range of values to a range of pixels.
@@ -302,6 +289,21 @@ impl Svg {
             "<polyline points='{}' fill='none' stroke='{colour}' stroke-width='{width}' stroke-linejoin='round'/>",
             points.join(" "),
         ));
+    }
+
+    fn legend_entry(&mut self, (x, y): (f64, f64), pen: (&str, f64), name: &str) {
+        self.line(&[(x, y), (x + 20.0, y)], pen);
+        self.text((x + 26.0, y), "", name);
+    }
+
+    fn horizontal_rule(&mut self, (left, right): (f64, f64), y: f64, colour: &str, label: &str) {
+        self.line(&[(left, y), (right, y)], (colour, 1.0));
+        self.text((left - 6.0, y), &faint("end"), label);
+    }
+
+    fn vertical_rule(&mut self, x: f64, (top, bottom): (f64, f64), label: &str) {
+        self.line(&[(x, top), (x, bottom)], (RULE, 1.0));
+        self.text((x, bottom + 14.0), &faint("middle"), label);
     }
 
     fn finish(self) -> String {
