@@ -3,11 +3,10 @@
 use std::error::Error;
 use std::{fmt, io};
 
-use crate::policy::OutOfRange;
-use crate::store::{Layout, MAX_SEGMENTS};
+use crate::store::Layout;
 
 /// Half of the largest segment. No options let a cache take a larger entry.
-const LARGEST_ENTRY: usize = Layout::MAX_LEN / 2;
+pub const LARGEST_ENTRY: usize = Layout::MAX_LEN / 2;
 
 /// Why an entry was not stored. The cache is as it was, the key's old value included.
 ///
@@ -58,141 +57,46 @@ impl Error for InsertError {}
 /// assert!(error.to_string().contains("power of two"));
 /// ```
 #[derive(Debug)]
-pub struct BuildError(BuildErrorKind);
+pub struct BuildError(Cause);
 
 #[derive(Debug)]
-pub(crate) enum BuildErrorKind {
-    TooSmall {
-        capacity: usize,
-        segments: usize,
-        least: usize,
-    },
-    SegmentTooLarge {
-        capacity: usize,
-        segments: usize,
-    },
-    Unmappable {
-        capacity: usize,
-        cause: io::Error,
-    },
-    Segments(usize),
-    Zero(&'static str),
-    EvictTo(f64),
-    Policy(OutOfRange),
-    LimitBelowSegments {
-        option: &'static str,
-        limit: usize,
-        segments: usize,
-    },
-    EntryAboveSegment {
-        wanted: usize,
-        max: usize,
-        capacity: usize,
-        segments: usize,
-    },
-    EntryAbovePayload {
-        wanted: usize,
-        limit: usize,
-    },
+enum Cause {
+    /// The options cannot work, for this reason.
+    Options(String),
+    /// It holds no text, since there may be no memory for any.
+    System { capacity: usize, error: io::Error },
 }
 
-impl From<BuildErrorKind> for BuildError {
-    fn from(kind: BuildErrorKind) -> Self {
-        Self(kind)
+impl BuildError {
+    /// `message` gives the figures and the remedy.
+    pub(crate) fn refuse<T>(message: String) -> Result<T, Self> {
+        Err(Self(Cause::Options(message)))
+    }
+
+    pub(crate) fn unmappable(capacity: usize, error: impl Into<io::Error>) -> Self {
+        let error = error.into();
+        Self(Cause::System { capacity, error })
     }
 }
 
 impl fmt::Display for BuildError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
-            BuildErrorKind::TooSmall {
-                capacity,
-                segments,
-                least,
-            } => write!(
-                f,
-                "a capacity of {capacity} bytes is too small for {segments} segment(s); raise it \
-                 to at least {least} bytes{}",
-                or_fewer(*capacity, *segments)
-            ),
-            BuildErrorKind::SegmentTooLarge { capacity, segments } => write!(
-                f,
-                "a capacity of {capacity} bytes is too large for {segments} segment(s) of at most \
-                 {} bytes each; lower the capacity{}",
-                Layout::MAX_LEN,
-                match *segments {
-                    MAX_SEGMENTS => "",
-                    _ => ", or build the cache with more segments",
-                }
-            ),
-            BuildErrorKind::Unmappable { capacity, .. } => write!(
+            Cause::Options(message) => f.write_str(message),
+            Cause::System { capacity, .. } => write!(
                 f,
                 "the system would not map a capacity of {capacity} bytes; lower the capacity, or \
                  raise the process's memory limit"
             ),
-            BuildErrorKind::Segments(count) => write!(
-                f,
-                "segments({count}) is not allowed; use a power of two from 1 to {MAX_SEGMENTS}"
-            ),
-            BuildErrorKind::Zero(option) => write!(
-                f,
-                "{option}(0) would let the cache hold nothing; give it at least 1, or leave it unset"
-            ),
-            BuildErrorKind::EvictTo(share) => write!(
-                f,
-                "evict_to({share}) is out of range; use a share above 0 and at most 1"
-            ),
-            BuildErrorKind::Policy(parameter) => parameter.fmt(f),
-            BuildErrorKind::LimitBelowSegments {
-                option,
-                limit,
-                segments,
-            } => write!(
-                f,
-                "{option}({limit}) cannot be divided among {segments} segments; raise it to at \
-                 least {segments}, or use fewer segments (each holds at most 4 GiB)"
-            ),
-            BuildErrorKind::EntryAboveSegment { wanted, max, .. } if *wanted > LARGEST_ENTRY => {
-                write!(
-                    f,
-                    "max_entry_size({wanted}) is more than any cache takes, since an entry is under 2 \
-                 GiB; lower it to {max} for this one, and store larger values in pieces"
-                )
-            }
-            BuildErrorKind::EntryAboveSegment {
-                wanted,
-                max,
-                capacity,
-                segments,
-            } => write!(
-                f,
-                "max_entry_size({wanted}) is more than the {max} bytes that an entry can take of a \
-                 capacity of {capacity} in {segments} segment(s); lower it, or raise the \
-                 capacity{}",
-                or_fewer(*capacity, *segments)
-            ),
-            BuildErrorKind::EntryAbovePayload { wanted, limit } => write!(
-                f,
-                "max_entry_size({wanted}) is more than max_payload({limit}); lower it, or raise \
-                 max_payload"
-            ),
         }
-    }
-}
-
-/// A second remedy, if half as many segments could hold the capacity. It serves `resize` too.
-fn or_fewer(capacity: usize, segments: usize) -> &'static str {
-    match capacity.checked_div(segments / 2) {
-        Some(..=Layout::MAX_LEN) => ", or build the cache with fewer segments",
-        _ => "",
     }
 }
 
 impl Error for BuildError {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
         match &self.0 {
-            BuildErrorKind::Unmappable { cause, .. } => Some(cause),
-            _ => None,
+            Cause::Options(_) => None,
+            Cause::System { error, .. } => Some(error),
         }
     }
 }

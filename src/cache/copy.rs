@@ -35,7 +35,7 @@ impl Cache {
         copy.bytes.fill(0);
         let segment = &self.enter().shards.all()[number].lock.read().segment;
         let live = segment.store().live();
-        (copy.records).try_reserve(live + segment.store().timed() * RecordBuffer::TIMED_EXTRA)?;
+        copy.records.try_reserve(segment.store())?;
         let (mut passed, mut rank) = (0, 0);
         segment.coldest_first(|record| {
             while passed >= live as u64 * (rank as u64 + 1) / RANKS as u64 {

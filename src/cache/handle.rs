@@ -144,8 +144,8 @@ impl Cache {
             let state = shard.lock.read();
             let (counts, store) = (state.segment.counts, state.segment.store());
             let add = |total: &mut u64, Wrapping(count)| *total = total.wrapping_add(count);
-            add(&mut stats.hits, Wrapping(shard.reads.hits()));
-            add(&mut stats.misses, Wrapping(shard.reads.misses()));
+            add(&mut stats.hits, Wrapping(shard.reads.get(true)));
+            add(&mut stats.misses, Wrapping(shard.reads.get(false)));
             add(&mut stats.inserts, counts.inserts);
             add(&mut stats.replacements, counts.replacements);
             add(&mut stats.removals, counts.removals);

@@ -13,8 +13,6 @@ mod patrol;
 mod probe;
 mod read;
 mod restore;
-#[cfg(all(test, shuttle))]
-mod schedules;
 mod shared;
 mod sweep;
 mod write;

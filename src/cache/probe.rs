@@ -29,6 +29,13 @@ impl Cache {
         }
     }
 
+    /// How many loads in flight there is memory for.
+    #[cfg(test)]
+    pub(crate) fn room_for_flights(&self) -> usize {
+        let shards = self.enter().shards.all().iter();
+        shards.map(|shard| shard.lock.read().flights.room()).sum()
+    }
+
     /// Visits every record, expired or not, with its segment's number, the next victim first.
     pub(crate) fn for_each_record(&self, mut visit: impl FnMut(usize, Record)) {
         for (number, shard) in self.enter().shards.all().iter().enumerate() {

@@ -1,10 +1,8 @@
 //! What a cache's handles share. It only puts the parts together.
 
-use std::collections::TryReserveError;
-use std::io;
 use std::sync::atomic::AtomicUsize;
 
-use crate::error::BuildErrorKind;
+use crate::error::BuildError;
 use crate::flight::Window;
 use crate::memory::Heap;
 use crate::policy::{AnyPolicy, Policy};
@@ -41,7 +39,7 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(options: Options) -> Result<Self, BuildErrorKind> {
+    pub fn new(options: Options) -> Result<Self, BuildError> {
         let Options {
             capacity,
             policy,
@@ -50,11 +48,8 @@ impl Shared {
             hasher,
             ..
         } = options;
-        policy.validate().map_err(BuildErrorKind::Policy)?;
-        let out_of_memory = |_: TryReserveError| BuildErrorKind::Unmappable {
-            capacity,
-            cause: io::ErrorKind::OutOfMemory.into(),
-        };
+        policy.validate().or_else(BuildError::refuse)?;
+        let out_of_memory = |error| BuildError::unmappable(capacity, error);
         let requirements = AnyPolicy::new(policy)
             .map_err(out_of_memory)?
             .requirements();

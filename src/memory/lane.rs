@@ -26,9 +26,9 @@ const BYTES_PER_BLOCK: usize = 2 << 10;
 /// Block lengths are 32 bits.
 const LONGEST_MAPPING: usize = 3 << 30;
 
-/// What the lanes of one heap share, on a line of its own.
+/// What the lanes of one heap share. With the counts of its `Arc`, it fills a line.
 #[derive(Default)]
-#[repr(align(64))]
+#[repr(align(32))]
 pub struct Common {
     pub budget: Budget,
     /// A bit for each lane that has more idle than its slack.

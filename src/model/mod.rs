@@ -11,9 +11,13 @@ mod life;
 mod op;
 mod reference;
 mod ring;
+#[cfg(all(test, shuttle))]
+mod schedules;
 mod script;
 mod setup;
 mod skim;
+#[cfg(test)]
+mod textbook;
 mod trial;
 
 use self::choices::Choices;

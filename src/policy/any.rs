@@ -4,7 +4,7 @@ use std::collections::TryReserveError;
 
 use super::choice::Policy;
 use super::fifo_lru::{Fifo, Lru};
-use super::interface::{Arrival, Measure, QueuePolicy, Requirements, SlotPolicy};
+use super::interface::{Arrival, Measure, Requirements, SlotPolicy};
 use super::lfu::Lfu;
 use super::lirs::Lirs;
 use super::lru_k::LruK;

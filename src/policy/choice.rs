@@ -108,15 +108,25 @@ impl Policy {
         Self::Lirs,
     ];
 
-    pub(crate) fn validate(self) -> Result<(), OutOfRange> {
-        match self {
+    /// Says what is wrong with a parameter that no cache can be built with.
+    pub(crate) fn validate(self) -> Result<(), String> {
+        Err(match self {
             Self::MidpointLru { old_share, .. } if !(old_share > 0.0 && old_share < 1.0) => {
-                Err(OutOfRange::OldShare(old_share))
+                format!(
+                    "an old_share of {old_share} is out of range for midpoint-lru; use a share above 0 \
+                 and below 1, such as {OLD_SHARE}"
+                )
             }
-            Self::SampledLru { samples: 0 } => Err(OutOfRange::NoSamples),
-            Self::LruK { k } if !(1..=LruK::MAX_K).contains(&k) => Err(OutOfRange::K(k)),
-            _ => Ok(()),
-        }
+            Self::SampledLru { samples: 0 } => format!(
+                "sampled-lru cannot choose a victim from 0 samples; use from 1 to 255, such as \
+                 {SAMPLES}"
+            ),
+            Self::LruK { k } if !(1..=LruK::MAX_K).contains(&k) => format!(
+                "a k of {k} is out of range for LRU-K; use from 1 to {}, such as 2",
+                LruK::MAX_K
+            ),
+            _ => return Ok(()),
+        })
     }
 
     /// Reads text that is trimmed and in lower case.
@@ -192,37 +202,6 @@ fn parse_duration(text: &str) -> Option<Duration> {
     let nanos = count.parse::<u128>().ok()?.checked_mul(size)?;
     let seconds = (nanos / SECOND).try_into().ok()?;
     Some(Duration::new(seconds, (nanos % SECOND) as u32))
-}
-
-/// A parameter that no cache can be built with.
-#[derive(Debug)]
-pub enum OutOfRange {
-    OldShare(f64),
-    NoSamples,
-    K(u8),
-}
-
-impl fmt::Display for OutOfRange {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::OldShare(share) => write!(
-                f,
-                "an old_share of {share} is out of range for midpoint-lru; use a share above 0 and \
-                 below 1, such as {OLD_SHARE}"
-            ),
-            Self::NoSamples => write!(
-                f,
-                "sampled-lru cannot choose a victim from 0 samples; use from 1 to {}, such as \
-                 {SAMPLES}",
-                u8::MAX
-            ),
-            Self::K(k) => write!(
-                f,
-                "a k of {k} is out of range for LRU-K; use from 1 to {}, such as 2",
-                LruK::MAX_K
-            ),
-        }
-    }
 }
 
 /// Text that names no [`Policy`].

@@ -1,13 +1,13 @@
 //! What a segment asks of a policy. There are two kinds.
 //!
 //! A [`SlotPolicy`] keeps an order of its own over the index's slots, and names any of them as the
-//! victim. A [`QueuePolicy`] has no order but that of the rings, and judges what reaches a tail.
+//! victim. The queue policy, S3-FIFO, has no order but that of the rings, and judges what reaches a tail.
 //!
 //! Either keeps its state in the index's meta bytes, side data and ghost table, and allocates
 //! nothing once it is built, but for `coldest_first` to sort in. Every method but that, `renumber`
 //! and `clear` takes bounded time, or in LRU-K's heap logarithmic time.
 
-use crate::store::{Extras, Forwarding, Hash, Index, Place, Queue, Slot, Store, Usage};
+use crate::store::{Extras, Forwarding, Hash, Index, Place, Slot, Store, Usage};
 use crate::time::Time;
 
 /// Where counters start. In tests that is just short of a wrap, so that every run crosses one.
@@ -65,14 +65,6 @@ impl Measure {
             Self::Bytes => usage.payload,
         }
     }
-}
-
-/// What becomes of a ring's oldest entry.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Evict,
-    /// It goes to the head of main.
-    Keep,
 }
 
 /// An eviction order over one segment's slots. Methods with a body are optional.
@@ -142,51 +134,4 @@ pub trait SlotPolicy {
     /// Starts loading what the next eviction will read.
     #[inline]
     fn prefetch_victim(&self, _store: &Store) {}
-}
-
-/// An eviction order that is the rings' own, so it needs no links and is told of no removal.
-pub trait QueuePolicy {
-    fn requirements(&self) -> Requirements;
-
-    /// The ring for an absent key whose entry has `weight`, asked before room is made for it.
-    /// `limit` is the most that the segment may hold.
-    fn queue_for(&mut self, store: &mut Store, hash: Hash, weight: usize, limit: Usage) -> Queue;
-
-    /// An entry has been written to `slot`.
-    fn on_insert(&mut self, store: &Store, slot: Slot, arrival: Arrival);
-
-    /// As for [`SlotPolicy::on_restore`].
-    fn on_restore(&mut self, store: &Store, slot: Slot);
-
-    /// An entry has been read, perhaps under a lock that other readers share.
-    fn on_hit(&self, store: &Store, place: Place);
-
-    /// The ring to take a victim from. Neither the segment nor that ring is empty.
-    fn victim_queue(&self, store: &Store, measure: Measure) -> Queue;
-
-    /// Decides on a ring's oldest entry. `len` is its weight, if it is bytes that are short.
-    ///
-    /// `must_evict` says that the call has done its share of work, and the verdict must be to
-    /// evict. An entry kept from probation is judged again each time that main makes way for it.
-    fn judge(
-        &mut self,
-        store: &mut Store,
-        hash: Hash,
-        place: Place,
-        len: Option<usize>,
-        must_evict: bool,
-    ) -> Verdict;
-
-    /// An entry has moved from probation to main, by a verdict or because main had room.
-    fn on_promote(&mut self, store: &Store, slot: Slot);
-
-    /// Every entry has gone, and the ghost table with them.
-    fn clear(&mut self);
-
-    /// Visits every entry once, the next victim first, as nearly as the policy can tell.
-    fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot));
-
-    /// Panics unless the policy's state agrees with the store.
-    #[cfg(any(test, fuzzing))]
-    fn check(&self, store: &Store);
 }

@@ -11,8 +11,8 @@
 //! its size in entries is unknown until it fills, so the first HIR entries are the idlest 1%.
 
 use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
-use super::parts::{Field, Ghosts, List, Tier, Tiers};
-use crate::store::{Extras, Forwarding, Hash, Index, Place, Slot, Store, Usage};
+use super::parts::{Field, Ghosts, List, Tier, Tiers, tiered_methods};
+use crate::store::{Extras, Hash, Index, Place, Slot, Store, Usage};
 use crate::time::Time;
 
 /// The LIR set's part of whichever limit binds.
@@ -65,6 +65,8 @@ impl Lirs {
 }
 
 impl SlotPolicy for Lirs {
+    tiered_methods!();
+
     #[inline]
     fn requirements(&self) -> Requirements {
         Requirements {
@@ -102,11 +104,6 @@ impl SlotPolicy for Lirs {
         self.stamp(store.index_mut(), slot);
     }
 
-    /// It joins the LIR set, or the first entries restored would never leave it.
-    fn on_restore(&mut self, store: &mut Store, slot: Slot) {
-        self.tiers.promote(store, slot);
-    }
-
     fn on_hit(&mut self, store: &mut Store, slot: Slot, now: Time) {
         if Tier::of(store.index(), slot) == Tier::Hot {
             self.tiers.renew(store.index_mut(), slot);
@@ -115,10 +112,6 @@ impl SlotPolicy for Lirs {
             self.on_remove(store, slot);
             self.on_insert(store, slot, Arrival::Rewritten, now);
         }
-    }
-
-    fn on_remove(&mut self, store: &mut Store, slot: Slot) {
-        self.tiers.remove(store, slot);
     }
 
     fn on_evict(&mut self, store: &mut Store, place: Place) {
@@ -136,30 +129,6 @@ impl SlotPolicy for Lirs {
 
     fn victim(&mut self, _: &mut Store, _: Measure) -> Slot {
         self.tiers.coldest()
-    }
-
-    fn protects(&self, index: &Index, slot: Slot) -> bool {
-        Tier::of(index, slot) == Tier::Hot
-    }
-
-    fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {
-        self.tiers.moved(index, to);
-    }
-
-    fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding) {
-        self.tiers.renumber(index, forwarding);
-    }
-
-    fn clear(&mut self) {
-        self.tiers.clear();
-    }
-
-    fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {
-        self.tiers.iter(store.index()).for_each(visit);
-    }
-
-    fn prefetch_victim(&self, store: &Store) {
-        self.tiers.prefetch(store);
     }
 
     #[cfg(any(test, fuzzing))]

@@ -14,8 +14,8 @@
 use std::time::Duration;
 
 use super::interface::{Arrival, Measure, Requirements, SlotPolicy};
-use super::parts::{Field, List, Tier, Tiers};
-use crate::store::{Extras, Forwarding, Hash, Index, Slot, Store, Usage};
+use super::parts::{Field, List, Tier, Tiers, tiered_methods};
+use crate::store::{Extras, Hash, Index, Slot, Store, Usage};
 use crate::time::Time;
 
 /// The time from which a hit makes the entry young.
@@ -44,6 +44,8 @@ impl MidpointLru {
 }
 
 impl SlotPolicy for MidpointLru {
+    tiered_methods!();
+
     #[inline]
     fn requirements(&self) -> Requirements {
         Requirements {
@@ -79,44 +81,12 @@ impl SlotPolicy for MidpointLru {
         }
     }
 
-    fn on_restore(&mut self, store: &mut Store, slot: Slot) {
-        self.tiers.promote(store, slot);
-    }
-
-    fn on_remove(&mut self, store: &mut Store, slot: Slot) {
-        self.tiers.remove(store, slot);
-    }
-
     fn on_full(&mut self, store: &mut Store, measure: Measure) {
         self.tiers.filled(store, measure);
     }
 
     fn victim(&mut self, _: &mut Store, _: Measure) -> Slot {
         self.tiers.coldest()
-    }
-
-    fn protects(&self, index: &Index, slot: Slot) -> bool {
-        Tier::of(index, slot) == Tier::Hot
-    }
-
-    fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {
-        self.tiers.moved(index, to);
-    }
-
-    fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding) {
-        self.tiers.renumber(index, forwarding);
-    }
-
-    fn clear(&mut self) {
-        self.tiers.clear();
-    }
-
-    fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {
-        self.tiers.iter(store.index()).for_each(visit);
-    }
-
-    fn prefetch_victim(&self, store: &Store) {
-        self.tiers.prefetch(store);
     }
 
     #[cfg(any(test, fuzzing))]

@@ -9,8 +9,8 @@
 //! remembered key is taken to have the mean size of the FIFO's entries.
 
 use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
-use super::parts::{Ghosts, List, Tier, Tiers};
-use crate::store::{Extras, Forwarding, Hash, Index, Place, Slot, Store, Usage};
+use super::parts::{Ghosts, List, Tier, Tiers, tiered_methods};
+use crate::store::{Extras, Hash, Index, Place, Slot, Store, Usage};
 use crate::time::Time;
 
 /// The FIFO gives the victim while it holds more than one part in this many: Kin.
@@ -49,6 +49,8 @@ impl Default for TwoQueue {
 }
 
 impl SlotPolicy for TwoQueue {
+    tiered_methods!();
+
     #[inline]
     fn requirements(&self) -> Requirements {
         Requirements {
@@ -81,15 +83,6 @@ impl SlotPolicy for TwoQueue {
         }
     }
 
-    /// In the FIFO it would be dropped however often it was read.
-    fn on_restore(&mut self, store: &mut Store, slot: Slot) {
-        self.tiers.promote(store, slot);
-    }
-
-    fn on_remove(&mut self, store: &mut Store, slot: Slot) {
-        self.tiers.remove(store, slot);
-    }
-
     fn on_evict(&mut self, store: &mut Store, place: Place) {
         if Tier::of(store.index(), place.slot) == Tier::Cold {
             let hash = store.hash_at(place.at);
@@ -110,30 +103,6 @@ impl SlotPolicy for TwoQueue {
             self.window = (fit / REMEMBERED) as u32;
             self.tiers.coldest()
         })
-    }
-
-    fn protects(&self, index: &Index, slot: Slot) -> bool {
-        Tier::of(index, slot) == Tier::Hot
-    }
-
-    fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {
-        self.tiers.moved(index, to);
-    }
-
-    fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding) {
-        self.tiers.renumber(index, forwarding);
-    }
-
-    fn clear(&mut self) {
-        self.tiers.clear();
-    }
-
-    fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {
-        self.tiers.iter(store.index()).for_each(visit);
-    }
-
-    fn prefetch_victim(&self, store: &Store) {
-        self.tiers.prefetch(store);
     }
 
     #[cfg(any(test, fuzzing))]

@@ -220,16 +220,11 @@ impl Ledger {
             );
             assert!(budget.balance() >= 0);
         }
-        let (plan, rings) = (
-            *self.plan.lock(),
-            sum(&|it| it.segment.store().layout().memory()),
-        );
-        let extra =
-            rings + self.heap.charged() as i64 + self.heap.budget().balance() - plan.memory as i64;
-        assert!(
-            (0..=held as i64).contains(&extra),
-            "{extra} bytes are unaccounted for"
-        );
+        let plan = *self.plan.lock();
+        let rings = sum(&|it| it.segment.store().layout().memory());
+        let heap = self.heap.charged() as i64 + self.heap.budget().balance();
+        let extra = rings + heap - plan.memory as i64;
+        assert!((0..=held as i64).contains(&extra), "{extra} stray bytes");
         assert!(plan.memory <= plan.capacity);
     }
 }

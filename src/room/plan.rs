@@ -1,6 +1,6 @@
 //! From a capacity and the user's options to the number and size of the segments.
 
-use crate::error::BuildErrorKind;
+use crate::error::{BuildError, LARGEST_ENTRY};
 use crate::memory::{Heap, Mapping, Pages, Region};
 use crate::policy::Requirements;
 use crate::segment::{Limits, least_memory};
@@ -84,12 +84,12 @@ impl Planner {
         sizing: Sizing,
         requirements: Requirements,
         overhead: Overhead,
-    ) -> Result<Self, BuildErrorKind> {
-        if !(sizing.evict_to > 0.0 && sizing.evict_to <= 1.0) {
-            return Err(BuildErrorKind::EvictTo(sizing.evict_to));
-        }
-        if sizing.max_entry_size == Some(0) {
-            return Err(BuildErrorKind::Zero("max_entry_size"));
+    ) -> Result<Self, BuildError> {
+        let share = sizing.evict_to;
+        if !(share > 0.0 && share <= 1.0) {
+            return BuildError::refuse(format!(
+                "evict_to({share}) is out of range; use a share above 0 and at most 1"
+            ));
         }
         let mut planner = Self {
             sizing,
@@ -103,23 +103,26 @@ impl Planner {
 
         let segments = planner.segments;
         if !segments.is_power_of_two() || segments > MAX_SEGMENTS {
-            return Err(BuildErrorKind::Segments(segments));
+            return BuildError::refuse(format!(
+                "segments({segments}) is not allowed; use a power of two from 1 to {MAX_SEGMENTS}"
+            ));
         }
-        for (option, limit) in [
-            ("max_entries", sizing.max_entries),
-            ("max_payload", sizing.max_payload),
+        for (option, value, least) in [
+            ("max_entry_size", sizing.max_entry_size, 1),
+            ("max_entries", sizing.max_entries, segments),
+            ("max_payload", sizing.max_payload, segments),
         ] {
-            match limit {
-                Some(0) => return Err(BuildErrorKind::Zero(option)),
-                Some(limit) if limit < segments => {
-                    return Err(BuildErrorKind::LimitBelowSegments {
-                        option,
-                        limit,
-                        segments,
-                    });
-                }
-                _ => {}
-            }
+            return BuildError::refuse(match value {
+                Some(0) => format!(
+                    "{option}(0) would let the cache hold nothing; give it at least 1, or leave it \
+                     unset"
+                ),
+                Some(limit) if limit < least => format!(
+                    "{option}({limit}) cannot be divided among {segments} segments; raise it to at \
+                     least {segments}, or use fewer segments (each holds at most 4 GiB)"
+                ),
+                _ => continue,
+            });
         }
         Ok(planner)
     }
@@ -184,21 +187,33 @@ impl Planner {
         Layout::new(len, self.requirements.extras, self.requirements.probation)
     }
 
-    pub fn plan(&self, capacity: usize) -> Result<Plan, BuildErrorKind> {
+    pub fn plan(&self, capacity: usize) -> Result<Plan, BuildError> {
         let segments = self.segments;
         let mapped = capacity.saturating_sub(self.fixed_bytes(0));
         let len = mapped.saturating_sub(Mapping::overhead(mapped)) / segments / LINE * LINE;
+        let or_fewer = match capacity.checked_div(segments / 2) {
+            Some(..=Layout::MAX_LEN) => ", or build the cache with fewer segments",
+            _ => "",
+        };
         if len > Layout::MAX_LEN {
-            return Err(BuildErrorKind::SegmentTooLarge { capacity, segments });
+            let or_more = match segments {
+                MAX_SEGMENTS => "",
+                _ => ", or build the cache with more segments",
+            };
+            return BuildError::refuse(format!(
+                "a capacity of {capacity} bytes is too large for {segments} segment(s) of at most \
+                 {} bytes each; lower the capacity{or_more}",
+                Layout::MAX_LEN
+            ));
         }
         let least = Layout::least_len(self.requirements.extras);
         let Some(inline) = self.layout(len).largest_inline().filter(|_| len >= least) else {
             let overhead = Mapping::overhead(least.saturating_mul(segments));
-            return Err(BuildErrorKind::TooSmall {
-                capacity,
-                segments,
-                least: self.fixed_bytes(least).saturating_add(overhead),
-            });
+            let least = self.fixed_bytes(least).saturating_add(overhead);
+            return BuildError::refuse(format!(
+                "a capacity of {capacity} bytes is too small for {segments} segment(s); raise it to \
+                 at least {least} bytes{or_fewer}"
+            ));
         };
 
         let half_segment = inline.min(len / 2);
@@ -209,33 +224,32 @@ impl Planner {
         let beside_heap = (len * segments).saturating_sub(lanes) / LINE * LINE;
         let page =
             (self.sizing.page).filter(|&page| self.leaves_room_for(largest, beside_heap, page));
-        let max = if page.is_some() {
-            largest
-        } else {
-            half_segment
-        };
-        let (wanted, limit) = (
-            self.sizing.max_entry_size.unwrap_or(0),
-            self.limits().payload,
-        );
-        if wanted > max {
-            Err(BuildErrorKind::EntryAboveSegment {
-                wanted,
-                max,
-                capacity,
-                segments,
-            })
-        } else if wanted > limit {
-            Err(BuildErrorKind::EntryAbovePayload { wanted, limit })
-        } else {
-            Ok(Plan {
-                capacity,
-                memory: page.map_or(len * segments, |_| beside_heap),
-                max_entry: max.min(limit),
-                half_segment,
-                page,
-            })
-        }
+        let max = page.map_or(half_segment, |_| largest);
+        let limit = self.limits().payload;
+        BuildError::refuse(match self.sizing.max_entry_size.unwrap_or(0) {
+            wanted if wanted > LARGEST_ENTRY => format!(
+                "max_entry_size({wanted}) is more than any cache takes, since an entry is under 2 \
+                 GiB; lower it to {max} for this one, and store larger values in pieces"
+            ),
+            wanted if wanted > max => format!(
+                "max_entry_size({wanted}) is more than the {max} bytes that an entry can take of a \
+                 capacity of {capacity} in {segments} segment(s); lower it, or raise the \
+                 capacity{or_fewer}"
+            ),
+            wanted if wanted > limit => format!(
+                "max_entry_size({wanted}) is more than max_payload({limit}); lower it, or raise \
+                 max_payload"
+            ),
+            _ => {
+                return Ok(Plan {
+                    capacity,
+                    memory: page.map_or(len * segments, |_| beside_heap),
+                    max_entry: max.min(limit),
+                    half_segment,
+                    page,
+                });
+            }
+        })
     }
 
     /// Whether empty segments that share `memory` can lend enough pages for an entry of `size`.
@@ -252,12 +266,12 @@ impl Planner {
     pub fn map(
         &self,
         plan: &Plan,
-    ) -> Result<impl ExactSizeIterator<Item = Region> + use<>, BuildErrorKind> {
+    ) -> Result<impl ExactSizeIterator<Item = Region> + use<>, BuildError> {
         let (unit, capacity) = (plan.page.unwrap_or(LINE), plan.capacity);
         let shortest = plan.memory / self.segments / unit * unit;
         let mut extra = plan.memory - shortest * self.segments;
         let mut all = Region::map(plan.memory.next_multiple_of(unit), self.sizing.pages)
-            .map_err(|cause| BuildErrorKind::Unmappable { capacity, cause })?;
+            .map_err(|error| BuildError::unmappable(capacity, error))?;
         Ok((0..self.segments).map(move |_| {
             let len = (shortest + extra.min(unit)).min(Layout::MAX_LEN / LINE * LINE);
             extra = extra.saturating_sub(unit);

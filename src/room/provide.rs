@@ -196,7 +196,7 @@ impl Ledger {
         new: &NewRecord,
     ) -> Result<(), Lack> {
         let (store, extra) = (state.segment.store(), measure.of(Usage::one(new.payload())));
-        let old = store.find(key.hash, key.bytes);
+        let old = store.find(key);
         let old = old.map_or(0, |(_, old)| measure.of(Usage::one(old.payload())));
         let (wanted, limits) = (
             measure.of(store.usage()) - old + extra,

@@ -2,7 +2,7 @@
 
 use super::ledger::Ledger;
 use super::reclaim::Reclaimer;
-use crate::error::BuildErrorKind;
+use crate::error::BuildError;
 use crate::segment::{Context, least_memory};
 use crate::shard::Shards;
 use crate::store::Record;
@@ -17,7 +17,7 @@ impl Ledger {
         shards: &Shards,
         capacity: usize,
         cx: &mut Context,
-    ) -> Result<(), BuildErrorKind> {
+    ) -> Result<(), BuildError> {
         let mut plan = self.plan.lock();
         let (old, new) = (*plan, self.planner.plan(capacity)?);
         let regions = self.planner.map(&new)?;

@@ -80,9 +80,9 @@ pub fn ideal_buckets(layout: Layout, usage: Usage, bytes: usize, most: Usage) ->
 
 /// The buckets for a quarter more than `entries`: few enough to waste little, and enough that the
 /// cost of rebuilding is constant for each entry. A small number wanders by more than that, so it gets
-/// twice as many and a few, which costs a page at most.
+/// twice as many, and the 80 that fit in the one page which an empty segment keeps anyway.
 pub fn lean_buckets(entries: usize) -> usize {
-    Index::buckets_for(entries + (entries / 4).max((entries + 64).min(192)))
+    Index::buckets_for(entries + (entries / 4).max((entries + 80).min(192)))
 }
 
 /// The most buckets that are not worth rebuilding an index for, when `lean` would do.

@@ -113,15 +113,11 @@ impl Segment {
         }
         levy.evicted += weight - self.store.weight();
         if matches!(shortage, Shortage::Limit(..)) && self.limits.evict_to < 1.0 {
-            self.levy_down_to_floor(levy, measure, cx);
-        }
-    }
-
-    fn levy_down_to_floor(&mut self, levy: &mut Levy, measure: Measure, cx: &mut Context) {
-        while measure.of(self.store.usage()) > self.limits.floor(measure) {
-            if !self.expire_instead(cx) {
-                let victim = self.victim_when_full(measure, cx.now);
-                self.take(victim, levy, cx);
+            while measure.of(self.store.usage()) > self.limits.floor(measure) {
+                if !self.expire_instead(cx) {
+                    let victim = self.victim_when_full(measure, cx.now);
+                    self.take(victim, levy, cx);
+                }
             }
         }
     }
@@ -190,7 +186,7 @@ impl Segment {
     /// Stores `new` in the place of the value that its write `displaced`. The call has the time.
     pub fn reinstate(&mut self, key: Key, new: &NewRecord, displaced: Displaced, cx: &mut Context) {
         self.prepare(new, cx).expect("a call that has the time");
-        if self.store.find(key.hash, key.bytes).is_none() {
+        if self.store.find(key).is_none() {
             self.counts.replacements += 1;
             return self.store_again(key.hash, new, &displaced.state, cx);
         }

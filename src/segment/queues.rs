@@ -4,7 +4,7 @@
 //! or copied to the head of main. While there is so much room that nothing need go, entries are
 //! copied without being judged.
 
-use crate::policy::{Measure, QueuePolicy, Verdict};
+use crate::policy::{Measure, S3Fifo, Verdict};
 use crate::store::{Place, Queue, Store};
 use crate::time::Time;
 
@@ -27,9 +27,9 @@ pub enum Goal {
 }
 
 /// A segment's rings with the policy that they are the queues of, during a call made at `now`.
-pub struct Queues<'a, P> {
+pub struct Queues<'a> {
     store: &'a mut Store,
-    policy: &'a mut P,
+    policy: &'a mut S3Fifo,
     /// What there is too little room for.
     measure: Measure,
     now: Time,
@@ -37,9 +37,9 @@ pub struct Queues<'a, P> {
     pub is_full: bool,
 }
 
-impl<'a, P: QueuePolicy> Queues<'a, P> {
+impl<'a> Queues<'a> {
     #[inline(always)]
-    pub fn new(store: &'a mut Store, policy: &'a mut P, measure: Measure, now: Time) -> Self {
+    pub fn new(store: &'a mut Store, policy: &'a mut S3Fifo, measure: Measure, now: Time) -> Self {
         Self {
             store,
             policy,

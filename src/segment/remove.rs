@@ -14,7 +14,7 @@ impl Segment {
             return Err(NeedsClock);
         }
         self.expire_some(cx);
-        let Some((place, record)) = self.store.find(key.hash, key.bytes) else {
+        let Some((place, record)) = self.store.find(key) else {
             return Ok(false);
         };
         let (len, live) = (record.len(), !record.is_expired(cx.now));

@@ -10,7 +10,7 @@ impl Segment {
     #[inline]
     pub fn restore(&mut self, hash: Hash, new: &NewRecord, cx: &mut Context) -> bool {
         self.prepare(new, cx).expect("a call that has the time");
-        match self.store.find(hash, new.key) {
+        match self.store.find(new.key(hash)) {
             Some((_, old)) if !old.is_expired(cx.now) => return false,
             Some((expired, _)) => self.discard(expired, RemovalCause::Expired, cx),
             None => {}

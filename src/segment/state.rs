@@ -9,6 +9,9 @@ use crate::policy::{AnyPolicy, SlotPolicy};
 use crate::store::{Found, Hash, Hasher, Key, Layout, Place, Record, RecordAddress, Slot, Store};
 use crate::time::{Expiry, Time};
 
+/// The entry of a key, if it has one that has not expired.
+pub type Lookup<'a> = Result<Option<Found<'a>>, NeedsClock>;
+
 /// How full the whole cache is, which a segment that shares it with a heap cannot see for itself.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Fullness {
@@ -83,21 +86,26 @@ impl Segment {
     ///
     /// If the entry has a deadline, `now` gets that, and gives a time to hold it against.
     #[inline(always)]
-    pub fn find(
+    pub fn find(&self, key: Key, now: impl FnOnce(Time) -> Time) -> Lookup<'_> {
+        self.find_with(key, now, |_| {})
+    }
+
+    /// `meanwhile` gets each slot whose record is on its way from memory.
+    #[inline(always)]
+    fn find_with(
         &self,
         key: Key,
         now: impl FnOnce(Time) -> Time,
-    ) -> Result<Option<Found<'_>>, NeedsClock> {
-        unexpired(self.store.find(key.hash, key.bytes), now)
-    }
-
-    /// Like [`find`](Self::find), and loads what a hit would change while it waits for the record.
-    #[inline(always)]
-    pub fn find_to_hit(&self, key: Key, now: Time) -> Result<Option<Found<'_>>, NeedsClock> {
-        let meanwhile = |slot| self.policy.prefetch_hit(self.store.index(), slot);
-        unexpired(self.store.find_with(key.hash, key.bytes, meanwhile), |_| {
-            now
-        })
+        meanwhile: impl Fn(Slot),
+    ) -> Lookup<'_> {
+        let found = self.store.find_with(key, meanwhile);
+        let Some(due) = found.filter(|it| it.1.is_timed()).map(|it| it.1.due()) else {
+            return Ok(found);
+        };
+        match now(due) {
+            Time::UNREAD => Err(NeedsClock),
+            now => Ok(found.filter(|_| now < due)),
+        }
     }
 
     /// Starts loading what a hit on the key of `hash` would touch, but for the likeliest record,
@@ -108,21 +116,27 @@ impl Segment {
         self.store.first_candidate(hash, each)
     }
 
-    /// Tells the policy of a read, and puts the entry's idle deadline off to `idle`.
-    #[inline]
-    pub fn hit(&mut self, place: Place, now: Time, idle: Time) {
+    /// Finds `key` as a read does: tells the policy, and puts the idle deadline off to `idle`.
+    #[inline(always)]
+    pub fn hit(&mut self, key: Key, now: Time, idle: Time) -> Lookup<'_> {
+        let prefetch = |slot| self.policy.prefetch_hit(self.store.index(), slot);
+        let Some((place, _)) = self.find_with(key, |_| now, prefetch)? else {
+            return Ok(None);
+        };
         self.policy.on_hit(&mut self.store, place, now);
         self.is_reprieved |= self.watched == Some(place.slot);
         if idle != Time::NEVER {
             let expiry = self.store.record(place.at).expiry();
             self.store.set_expiry(place, Expiry { idle, ..expiry }, now);
         }
+        Ok(Some((place, self.store.record(place.at))))
     }
 
-    /// Like [`hit`](Self::hit), where reads are shared and entries never idle.
-    #[inline]
-    pub fn shared_hit(&self, place: Place) {
-        self.policy.on_shared_hit(&self.store, place);
+    /// Like [`hit`](Self::hit), where readers share the lock and entries never idle.
+    #[inline(always)]
+    pub fn shared_hit(&self, key: Key, now: impl FnOnce(Time) -> Time) -> Lookup<'_> {
+        let found = self.find(key, now)?;
+        Ok(found.inspect(|&(place, _)| self.policy.on_shared_hit(&self.store, place)))
     }
 
     /// Visits every entry, expired or not, the next victim first.
@@ -212,19 +226,5 @@ impl Segment {
         let layout = self.store.layout();
         let probation = layout.span(crate::store::Queue::Probation).len();
         assert!(probation <= layout.full_probation && layout.full_probation <= layout.main_at);
-    }
-}
-
-#[inline(always)]
-fn unexpired(
-    found: Option<Found<'_>>,
-    now: impl FnOnce(Time) -> Time,
-) -> Result<Option<Found<'_>>, NeedsClock> {
-    let Some(due) = found.filter(|it| it.1.is_timed()).map(|it| it.1.due()) else {
-        return Ok(found);
-    };
-    match now(due) {
-        Time::UNREAD => Err(NeedsClock),
-        now => Ok(found.filter(|_| now < due)),
     }
 }

@@ -26,7 +26,7 @@ impl Segment {
         // The key's own buckets are still on their way, so this wait is free.
         self.store.prefetch_oldest(Queue::Probation);
         self.prepare(new, cx)?;
-        let old = self.store.find(hash, new.key);
+        let old = self.store.find(new.key(hash));
         match old {
             Some((old, record)) if !record.is_expired(cx.now) => {
                 self.replace(hash, old, new, cx);

@@ -25,12 +25,8 @@ impl Reads {
         self.0.iter().for_each(|reads| reads.store(count, Relaxed));
     }
 
-    pub fn misses(&self) -> u64 {
-        self.0[0].load(Relaxed)
-    }
-
-    pub fn hits(&self) -> u64 {
-        self.0[1].load(Relaxed)
+    pub fn get(&self, hit: bool) -> u64 {
+        self.0[usize::from(hit)].load(Relaxed)
     }
 }
 

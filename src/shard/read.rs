@@ -34,10 +34,9 @@ impl Shards {
         clock: &Clock,
         reading: Time,
     ) -> Result<Option<Record<'a>>, NeedsClock> {
-        let found = segment.find(key, |due| clock.time_to_judge(due, reading))?;
-        match found {
-            Some((place, _)) => segment.shared_hit(place),
-            None => self.expect_insert(segment, key),
+        let found = segment.shared_hit(key, |due| clock.time_to_judge(due, reading))?;
+        if found.is_none() {
+            self.expect_insert(segment, key);
         }
         Ok(found.map(|(_, record)| record))
     }
@@ -77,14 +76,12 @@ impl Shards {
             } else {
                 let segment = &mut shard.lock.write().segment;
                 let now = clock.refresh(*reading);
-                if let Ok(found) = segment.find_to_hit(key, now) {
-                    let place = found.map(|(place, _)| place);
-                    shard.reads.count(place.is_some());
-                    let Some(place) = place else {
-                        break self.expect_insert(segment, key);
-                    };
-                    segment.hit(place, now, now.after_any(self.to_idle));
-                    return take(Some(segment.store().record(place.at)));
+                if let Ok(found) = segment.hit(key, now, now.after_any(self.to_idle)) {
+                    shard.reads.count(found.is_some());
+                    match found {
+                        Some((_, record)) => return take(Some(record)),
+                        None => break self.expect_insert(segment, key),
+                    }
                 }
             }
             *reading = clock.now();

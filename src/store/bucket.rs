@@ -61,14 +61,8 @@ pub struct Lanes(u32);
 impl Lanes {
     const ALL: u32 = (1 << LANES) - 1;
 
-    /// Where a second bucket's lanes start in a set made by [`Lanes::then`].
+    /// The slots of neighbouring buckets are numbered this far apart, so that a shift parts them.
     pub const STRIDE: usize = LANES.next_power_of_two();
-
-    /// The lanes of two buckets as one set, so that a search has no branch on which holds the key.
-    #[inline]
-    pub fn then(self, second: Self) -> Self {
-        Self(self.0 | second.0 << Self::STRIDE)
-    }
 }
 
 impl Iterator for Lanes {

@@ -2,6 +2,7 @@
 
 use std::collections::TryReserveError;
 
+use super::entries::Store;
 use super::record::Record;
 use super::stamp::Base;
 use crate::memory::Share;
@@ -18,7 +19,7 @@ pub struct RecordBuffer {
 
 impl RecordBuffer {
     /// The bytes that a record with a deadline takes beyond its length: the base of its stamps.
-    pub const TIMED_EXTRA: usize = size_of::<Base>();
+    const TIMED_EXTRA: usize = size_of::<Base>();
 
     #[inline]
     pub fn push(&mut self, record: Record) {
@@ -51,9 +52,10 @@ impl RecordBuffer {
         self.next = 0;
     }
 
-    /// Makes room for `bytes` more, unless there is no memory for that.
-    pub fn try_reserve(&mut self, bytes: usize) -> Result<(), TryReserveError> {
-        self.bytes.try_reserve_exact(bytes)
+    /// Makes room for all the records of `store`, unless there is no memory for that.
+    pub fn try_reserve(&mut self, store: &Store) -> Result<(), TryReserveError> {
+        self.shares.try_reserve_exact(store.large_entries())?;
+        (self.bytes).try_reserve_exact(store.live() + store.timed() * Self::TIMED_EXTRA)
     }
 
     /// The bytes pushed since the last reset.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::arch::{LINE, prefetch};
-use super::hash::{Hash, Hasher};
+use super::hash::{Hash, Hasher, Key};
 use super::index::{Index, Slot};
 use super::layout::{Layout, Queue};
 use super::record::{self, NewRecord, Record};
@@ -62,8 +62,8 @@ pub struct Store {
     pub(super) oldest_hash: [Hash; 2],
     /// Bytes of live records copied to reclaim space or to reorder.
     pub(super) relocated: u64,
-    /// The sum of the sizes of the large entries.
-    in_heap: usize,
+    /// The large entries.
+    in_heap: Usage,
     /// For each ring, how many entries have left it or gone round again. It wraps.
     turns: [u32; 2],
     /// These are as in [`Layout`].
@@ -84,7 +84,7 @@ impl Store {
             base: Base::default(),
             oldest_hash: Default::default(),
             relocated: 0,
-            in_heap: 0,
+            in_heap: Usage::default(),
             turns: [0; 2],
             lent: 0,
             full_probation: layout.full_probation,
@@ -106,13 +106,13 @@ impl Store {
     fn release_extents(&mut self) {
         for queue in Queue::BOTH {
             let mut walk = self.walk(queue);
-            while let Some((_, record)) =
-                (self.in_heap > 0).then(|| walk.next(&self.bytes)).flatten()
+            while self.in_heap.entries > 0
+                && let Some((_, record)) = walk.next(&self.bytes)
             {
-                self.in_heap -= record.weight() - record.len();
                 // SAFETY: the walk has passed the record, and the caller is done with the rings.
                 #[expect(unsafe_code)]
-                drop(unsafe { record.into_extent() });
+                let extent = unsafe { record.into_extent() };
+                self.in_heap.entries -= usize::from(extent.is_some());
             }
         }
     }
@@ -193,7 +193,11 @@ impl Store {
     /// Bytes in live records and in their extents.
     #[inline]
     pub fn weight(&self) -> usize {
-        self.live() + self.in_heap
+        self.live() + self.in_heap.payload
+    }
+
+    pub fn large_entries(&self) -> usize {
+        self.in_heap.entries
     }
 
     #[inline]
@@ -248,13 +252,14 @@ impl Store {
 
     /// Finds `key`, expired or not.
     #[inline(always)]
-    pub fn find(&self, hash: Hash, key: &[u8]) -> Option<Found<'_>> {
-        self.find_with(hash, key, |_| {})
+    pub fn find(&self, key: Key) -> Option<Found<'_>> {
+        self.find_with(key, |_| {})
     }
 
     /// Like [`find`](Self::find). `meanwhile` gets each slot whose record is on its way.
     #[inline(always)]
-    pub fn find_with(&self, hash: Hash, key: &[u8], meanwhile: impl Fn(Slot)) -> Option<Found<'_>> {
+    pub fn find_with(&self, key: Key, meanwhile: impl Fn(Slot)) -> Option<Found<'_>> {
+        let Key { bytes: key, hash } = key;
         self.index.find_map(
             hash,
             #[inline(always)]
@@ -337,7 +342,7 @@ impl Store {
     pub fn fill(&mut self, place: Place, hash: Hash, new: &NewRecord) {
         self.overwrite(place, hash, new);
         if new.is_large() {
-            self.in_heap += new.payload();
+            self.in_heap += Usage::one(new.payload());
         }
         self.index.set_offset(place.slot, place.at);
         self.usages[self.queue_of(place.at) as usize] += Usage::one(new.payload());
@@ -362,7 +367,7 @@ impl Store {
         // SAFETY: the record dies here.
         #[expect(unsafe_code)]
         if let Some(_extent) = unsafe { record.into_extent() } {
-            self.in_heap -= payload;
+            self.in_heap -= Usage::one(payload);
         }
         self.usages[queue as usize] -= Usage::one(payload);
         self.timed -= usize::from(timed);
@@ -426,7 +431,8 @@ impl Store {
             self.ring(queue).check(&self.bytes);
             let mut usage = Usage::default();
             for (at, record) in self.records(queue) {
-                let (place, _) = self.find(self.identify(at).0, record.key).unwrap();
+                let (bytes, hash) = (record.key, self.hash_at(at));
+                let (place, _) = self.find(Key { bytes, hash }).unwrap();
                 assert_eq!(place.at, at, "a key is stored twice");
                 usage += Usage::one(record.payload());
                 timed += usize::from(record.is_timed());

@@ -154,27 +154,7 @@ impl Index {
         }
     }
 
-    /// The slots that may hold the key of `hash`, with their offsets.
-    #[inline]
-    pub fn candidates(&self, hash: Hash) -> impl Iterator<Item = (Slot, Offset)> {
-        let (tag, homes) = (hash.tag(), homes(hash, self.buckets()));
-        let (first, second) = (&self.buckets[homes[0]], &self.buckets[homes[1]]);
-        let lanes = first.matching(tag).then(second.matching(tag));
-        lanes.map(move |lane| {
-            let (home, bucket) = std::hint::select_unpredictable(
-                lane < Lanes::STRIDE,
-                (homes[0], first),
-                (homes[1], second),
-            );
-            let lane = lane % Lanes::STRIDE;
-            (
-                Slot::new(home, lane),
-                Offset(u32::from_ne_bytes(bucket.offsets[lane])),
-            )
-        })
-    }
-
-    /// Gives each of the [`candidates`](Self::candidates) to `test` until it gives something, and
+    /// Gives each slot that may hold the key of `hash` to `test`, until that gives something. It
     /// does not touch the second bucket unless it must.
     #[inline(always)]
     pub fn find_map<T>(
@@ -262,7 +242,7 @@ impl Index {
 
     /// A slot that stands in the way of `hash`, once [`claim`](Self::claim) has failed.
     pub fn collider(&self, hash: Hash) -> Slot {
-        let collider = self.candidates(hash).next().map(|(slot, _)| slot);
+        let collider = self.find_map(hash, |slot, _| Some(slot));
         collider.unwrap_or(Slot::new(hash.bucket(self.buckets()), 0))
     }
 

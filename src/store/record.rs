@@ -27,7 +27,7 @@
 
 use bytes::Bytes;
 
-use super::hash::{Hash, Hasher};
+use super::hash::{Hash, Hasher, Key};
 use super::stamp::{Base, Stamp};
 use crate::memory::{Extent, ExtentAddress, ExtentRef};
 use crate::time::{Expiry, Time};
@@ -320,6 +320,12 @@ impl<'a> NewRecord<'a> {
             len: LONG_HEADER + TIME * count + REFERENCE,
             first: (count as u8) << KIND_SHIFT | if life.is_brief { BRIEF } else { LONG },
         }
+    }
+
+    #[inline]
+    pub fn key(&self, hash: Hash) -> Key<'a> {
+        let bytes = self.key;
+        Key { bytes, hash }
     }
 
     #[inline]

@@ -86,6 +86,13 @@ fn a_capacity_that_is_too_small_is_told_the_least_that_works() {
 }
 
 #[test]
+#[cfg(all(target_os = "linux", target_pointer_width = "64"))]
+fn the_smallest_capacity_that_a_release_accepted_still_works() {
+    let cache = Cache::new(2_512).unwrap();
+    cache.insert("key", "value").unwrap();
+}
+
+#[test]
 fn an_entry_may_be_two_fifths_of_the_capacity() {
     for capacity in [32 * KIB, MIB, 20 * MIB] {
         let size = capacity * 2 / 5;

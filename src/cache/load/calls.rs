@@ -263,11 +263,6 @@ mod tests {
 
     use super::*;
 
-    fn room(cache: &Cache) -> usize {
-        let shards = cache.shared.shards.all().iter();
-        shards.map(|shard| shard.lock.read().flights.room()).sum()
-    }
-
     #[test]
     fn loads_that_have_ended_hold_no_memory() {
         let cache = Cache::builder(1 << 20).segments(1).build().unwrap();
@@ -279,17 +274,20 @@ mod tests {
             load
         };
         let mut loads: Vec<_> = (0..100_000).map(begin).collect();
-        assert!(room(&cache) >= 100_000);
+        assert!(cache.room_for_flights() >= 100_000);
         loads.truncate(1);
-        assert!(room(&cache) < 16, "one slow load pins the burst's table");
+        assert!(
+            cache.room_for_flights() < 16,
+            "one slow load pins the burst's table"
+        );
         loads.clear();
-        assert_eq!(room(&cache), 0);
+        assert_eq!(cache.room_for_flights(), 0);
 
         let too_large = Bytes::from(vec![0; 1 << 20]);
         for answer in [Ok(Some("".into())), Ok(Some(too_large)), Ok(None), Err(())] {
             cache.clear();
             assert_eq!(cache.get_or_load("key", || answer.clone()), answer);
-            assert_eq!(room(&cache), 0);
+            assert_eq!(cache.room_for_flights(), 0);
         }
     }
 }

@@ -13,4 +13,5 @@ pub use self::field::Field;
 pub use self::ghosts::Ghosts;
 pub use self::heap::{Age, Heap};
 pub use self::list::List;
+pub(super) use self::tiers::tiered_methods;
 pub use self::tiers::{Tier, Tiers};

@@ -26,6 +26,45 @@ impl Tier {
     }
 }
 
+/// The methods of `SlotPolicy` that are the same for every policy with a field `tiers`.
+macro_rules! tiered_methods {
+    () => {
+        /// It joins the hot tier, where it outlasts the entries that were restored before it.
+        fn on_restore(&mut self, store: &mut Store, slot: Slot) {
+            self.tiers.promote(store, slot);
+        }
+
+        fn on_remove(&mut self, store: &mut Store, slot: Slot) {
+            self.tiers.remove(store, slot);
+        }
+
+        fn protects(&self, index: &Index, slot: Slot) -> bool {
+            Tier::of(index, slot) == Tier::Hot
+        }
+
+        fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {
+            self.tiers.moved(index, to);
+        }
+
+        fn renumber(&mut self, index: &mut Index, forwarding: &crate::store::Forwarding) {
+            self.tiers.renumber(index, forwarding);
+        }
+
+        fn clear(&mut self) {
+            self.tiers.clear();
+        }
+
+        fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {
+            self.tiers.iter(store.index()).for_each(visit);
+        }
+
+        fn prefetch_victim(&self, store: &Store) {
+            self.tiers.prefetch(store);
+        }
+    };
+}
+pub(in crate::policy) use tiered_methods;
+
 /// The usage of the entry in `slot`.
 #[inline]
 fn weigh(store: &Store, slot: Slot) -> Usage {

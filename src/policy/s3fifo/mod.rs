@@ -29,4 +29,4 @@ mod ghost;
 mod rules;
 mod weight;
 
-pub use self::rules::S3Fifo;
+pub use self::rules::{S3Fifo, Verdict};

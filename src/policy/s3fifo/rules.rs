@@ -3,7 +3,7 @@
 use super::admission::AdmissionRate;
 use super::ghost;
 use super::weight::{Luck, Weight};
-use crate::policy::interface::{Arrival, Measure, QueuePolicy, Requirements, Verdict};
+use crate::policy::interface::{Arrival, Measure, Requirements};
 use crate::store::{Extras, Hash, Place, Queue, Slot, Store, Usage};
 
 /// Probation's part of the segment, or of whichever limit binds, in percent.
@@ -59,6 +59,13 @@ impl Meta {
     fn idle(self, now: u8) -> u8 {
         Self::new(now, MAX_HITS).0.wrapping_sub(self.0) >> HIT_BITS
     }
+}
+
+/// What becomes of a ring's oldest entry.
+pub enum Verdict {
+    Evict,
+    /// It goes to the head of main.
+    Keep,
 }
 
 pub struct S3Fifo {
@@ -146,9 +153,10 @@ fn share_of(whole: usize) -> usize {
     whole / (100 / PROBATION)
 }
 
-impl QueuePolicy for S3Fifo {
+/// What a segment asks of it. It needs no links, and so is told of no removal.
+impl S3Fifo {
     #[inline]
-    fn requirements(&self) -> Requirements {
+    pub fn requirements(&self) -> Requirements {
         Requirements {
             extras: Extras {
                 side: 0,
@@ -160,8 +168,9 @@ impl QueuePolicy for S3Fifo {
         }
     }
 
+    /// The ring for an absent key whose entry weighs `len`, asked before room is made for it.
     #[inline(always)]
-    fn queue_for(&mut self, store: &mut Store, hash: Hash, len: usize, limit: Usage) -> Queue {
+    pub fn queue_for(&mut self, store: &mut Store, hash: Hash, len: usize, limit: Usage) -> Queue {
         self.count_miss(store, len);
         let to_main = if self.filling {
             let held = store.usage_of(Queue::Probation);
@@ -183,7 +192,7 @@ impl QueuePolicy for S3Fifo {
     }
 
     #[inline]
-    fn on_insert(&mut self, store: &Store, slot: Slot, arrival: Arrival) {
+    pub fn on_insert(&mut self, store: &Store, slot: Slot, arrival: Arrival) {
         self.restoring = false;
         match arrival {
             Arrival::New => Meta::new(self.epoch, 0).set(store, slot),
@@ -193,20 +202,21 @@ impl QueuePolicy for S3Fifo {
 
     /// A hit takes it on from probation to main, so that the two rings act as one queue.
     #[inline]
-    fn on_restore(&mut self, store: &Store, slot: Slot) {
+    pub fn on_restore(&mut self, store: &Store, slot: Slot) {
         self.restoring = true;
         if store.queue_of(store.place(slot).at) == Queue::Probation {
             Meta::new(self.epoch, 1).set(store, slot);
         }
     }
 
+    /// Other readers may share the lock.
     #[inline]
-    fn on_hit(&self, store: &Store, place: Place) {
+    pub fn on_hit(&self, store: &Store, place: Place) {
         self.touch(store, place.slot, || !self.is_fresh(store, place));
     }
 
     #[inline]
-    fn victim_queue(&self, store: &Store, measure: Measure) -> Queue {
+    pub fn victim_queue(&self, store: &Store, measure: Measure) -> Queue {
         let [probation, main] = Queue::BOTH.map(|queue| store.usage_of(queue));
         let share = share_of(measure.of(store.usage()));
         let over = probation.entries > 0 && measure.of(probation) >= share;
@@ -217,8 +227,10 @@ impl QueuePolicy for S3Fifo {
         }
     }
 
+    /// Decides on a ring's oldest entry. `len` is its weight, if it is bytes that are short.
+    /// `must_evict` says that the call has done its share of work.
     #[inline(always)]
-    fn judge(
+    pub fn judge(
         &mut self,
         store: &mut Store,
         hash: Hash,
@@ -255,8 +267,9 @@ impl QueuePolicy for S3Fifo {
         Verdict::Evict
     }
 
+    /// An entry has moved from probation to main, by a verdict or because main had room.
     #[inline]
-    fn on_promote(&mut self, store: &Store, slot: Slot) {
+    pub fn on_promote(&mut self, store: &Store, slot: Slot) {
         let meta = Meta::of(store, slot);
         if meta.hits() == 0 {
             return self.admission.advance();
@@ -268,12 +281,12 @@ impl QueuePolicy for S3Fifo {
         }
     }
 
-    fn clear(&mut self) {
+    pub fn clear(&mut self) {
         *self = Self::default();
     }
 
     /// Each meta byte is read once, since readers that share the lock may change it meanwhile.
-    fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {
+    pub fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {
         let mut by_hits: [Vec<Slot>; MAX_HITS as usize] = Default::default();
         for (at, _) in Queue::BOTH.into_iter().flat_map(|q| store.records(q)) {
             let slot = store.identify(at).1.slot;
@@ -286,7 +299,7 @@ impl QueuePolicy for S3Fifo {
     }
 
     #[cfg(any(test, fuzzing))]
-    fn check(&self, store: &Store) {
+    pub fn check(&self, store: &Store) {
         self.admission.check();
         let ghosts = ghost::check(store.index());
         if self.filling {

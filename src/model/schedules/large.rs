@@ -92,7 +92,7 @@ fn a_resize_meets_a_key_on_its_way() {
             });
             cache.resize(capacity).unwrap();
             writer.join().unwrap();
-            assert_eq!(cache.shared.ledger.is_large(100), has_heap);
+            assert_eq!(cache.is_large(100), has_heap);
             if has_heap || !cache.is_empty() {
                 assert_eq!((cache.get(KEY), cache.len()), (Some(value(100)), 1));
             }

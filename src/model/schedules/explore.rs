@@ -27,7 +27,7 @@ pub fn explore_with(
             let builder = Cache::builder(64 << 10).policy(policy).hash_seed(SEED);
             let cache = options(builder).build().unwrap();
             scenario(&cache);
-            assert_eq!(cache.shared.shards.all()[0].lock.read().flights.room(), 0);
+            assert_eq!(cache.room_for_flights(), 0);
             cache.check(0);
         };
         let random = RandomScheduler::new_from_seed(SEED, schedules);
