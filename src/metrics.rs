@@ -10,8 +10,8 @@ impl Cache {
     /// [`metrics`] crate, with `name` as the label `cache`. The recorder must be for version 0.25
     /// of that crate, or it will see nothing.
     ///
-    /// Call it before a scrape, or on a timer. Reads and writes pay nothing for it. Counts become
-    /// counters such as `ringbin_hits_total`. The gauges are `ringbin_entries`,
+    /// Call it before a scrape, or on a timer. It adds no cost to reads and writes. The running
+    /// totals become counters such as `ringbin_hits_total`. The gauges are `ringbin_entries`,
     /// `ringbin_payload_bytes`, `ringbin_index_bytes` and `ringbin_capacity_bytes`.
     ///
     /// ```

@@ -74,7 +74,7 @@ impl NearCache {
         Self::builder(local).connect_cluster(urls).await
     }
 
-    /// Begins a near cache that keeps its copies in `local`, with options to be chosen.
+    /// Returns a builder for a near cache that keeps its copies in `local`.
     ///
     /// ```
     /// # use ringbin::{Cache, redis::NearCache};
@@ -121,8 +121,8 @@ impl Builder {
     /// How often to check that each server still answers, and in a cluster that it still has its
     /// slots. The default is every second.
     ///
-    /// If it goes silent, the local copies are dropped within this and the
-    /// [response timeout](Self::response_timeout) together.
+    /// If a server goes silent, its local copies are dropped within this interval plus the
+    /// [response timeout](Self::response_timeout).
     ///
     /// ```
     /// # use {ringbin::{Cache, redis::NearCache}, std::time::Duration};
@@ -134,7 +134,8 @@ impl Builder {
         self
     }
 
-    /// Trusts the authorities in `pem`, and not the system's. Needs the feature `redis-tls`.
+    /// Trusts the certificate authorities in `pem` instead of the system's. Needs the feature
+    /// `redis-tls`.
     ///
     /// ```no_run
     /// # use {ringbin::{Cache, redis::NearCache}, std::fs};
@@ -147,7 +148,8 @@ impl Builder {
         self
     }
 
-    /// Shows the server this certificate, with its key, both as PEM. Needs the feature `redis-tls`.
+    /// Sets the client certificate to present to the server, and its private key, both as PEM.
+    /// Needs the feature `redis-tls`.
     ///
     /// ```no_run
     /// # use {ringbin::{Cache, redis::NearCache}, std::fs};
@@ -181,7 +183,7 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// As for that, or if a duration is zero.
+    /// As for [`NearCache::connect`], or if a timeout or the heartbeat is zero.
     ///
     /// ```no_run
     /// # async fn example(builder: ringbin::redis::Builder) -> Result<(), ringbin::redis::Error> {
@@ -196,7 +198,7 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// As for that, or if a duration is zero.
+    /// As for [`NearCache::connect_cluster`], or if a timeout or the heartbeat is zero.
     ///
     /// ```no_run
     /// # async fn example(builder: ringbin::redis::Builder) -> Result<(), ringbin::redis::Error> {

@@ -165,8 +165,8 @@ impl Error {
         self.kind
     }
 
-    /// Whether the call was a write that got no answer, and so may have happened, or may yet.
-    /// Otherwise it has changed nothing on the server.
+    /// Whether the call was a write that got no answer. Such a write may have happened, or may
+    /// still happen. If this is `false`, the call has changed nothing on the server.
     ///
     /// ```
     /// # use ringbin::redis::{Error, ErrorKind};

@@ -17,18 +17,21 @@ use crate::{Cache, Loaded};
 
 /// A [`Cache`] in front of a Redis or Valkey server, or a cluster of them.
 ///
-/// The server holds the truth, as plain string keys that any client can read and write. A local hit
-/// makes no round trip.
+/// The server holds the authoritative data, as plain string keys that any client can read and
+/// write. A local hit makes no round trip.
 ///
 /// - A caller reads its own writes at once. Anyone else's change shows as soon as the server's
 ///   invalidation arrives.
 /// - A local copy never outlives the server's deadline for it, nor the connection that would have
-///   invalidated it. A silent server is given up within 3 seconds, [by default](super::Builder).
+///   invalidated it. If a server goes silent, its copies are dropped within 3 seconds, [by
+///   default](super::Builder).
 /// - While the server is unreachable, calls fail within 2 seconds, by default. They work again by
-///   themselves once it is back. In a cluster, all this goes for each node and its own keys.
+///   themselves once it is back. In a cluster, these rules apply separately to each node and its
+///   keys.
 ///
-/// Clones share one connection to each primary. Dropping the last closes them, ends their tasks and
-/// empties the local cache. Those tasks run on the runtime that connected, which must keep running.
+/// Clones share one connection to each primary. Dropping the last clone closes the connections,
+/// ends their tasks and empties the local cache. Those tasks run on the runtime that connected,
+/// which must keep running.
 ///
 /// ```no_run
 /// use ringbin::{Cache, redis::NearCache};
@@ -83,7 +86,8 @@ impl NearCache {
     ///
     /// # Errors
     ///
-    /// As for [`get`](Self::get), if that goes for any key. The other servers' values are kept.
+    /// Fails if [`get`](Self::get) would fail for any of the keys. Values that the other servers
+    /// returned are still cached.
     ///
     /// ```no_run
     /// # async fn example(near: ringbin::redis::NearCache) -> Result<(), ringbin::redis::Error> {
@@ -105,17 +109,19 @@ impl NearCache {
     }
 
     /// The value of `key` from the local cache, or else from the server, or else from `load`, whose
-    /// answer is then stored on the server. Callers that miss at once through this near cache share
-    /// one load, to which the response timeout does not apply.
+    /// answer is then stored on the server. Callers that miss the same key at the same time through
+    /// this near cache share one load. The response timeout does not apply to the load.
     ///
-    /// A value that anyone writes during the load wins over it, and is returned. After a
-    /// [`remove`](Self::remove) through this near cache, the loaded value is returned and not stored.
-    /// **A removal by anyone else cannot be seen**, so a value that was read from the source before
-    /// it may be stored after it. Give values a lifetime, with [`Loaded::with_ttl`], to bound that.
+    /// If any client writes the key during the load, that value wins and is returned. If the key is
+    /// [removed](Self::remove) through this near cache during the load, the loaded value is
+    /// returned but not stored. **The load cannot see a removal by another client**, so a value
+    /// that was read from the source before such a removal may be stored after it. To limit how
+    /// long that value can last, give it a lifetime with [`Loaded::with_ttl`].
     ///
     /// # Errors
     ///
-    /// If the server fails, or this caller's own `load` does. After another's, a waiter runs its own.
+    /// Fails if the server fails, or if this caller's own `load` does. If this caller was waiting
+    /// for another caller's load and that load fails, it runs its own `load`.
     ///
     /// ```no_run
     /// # use {ringbin::{Loaded, redis::{LoadError, NearCache}}, std::{io, time::Duration}};
@@ -162,7 +168,7 @@ impl NearCache {
 
     /// Like [`insert`](Self::insert), for a key that the server expires after `ttl`.
     ///
-    /// Any duration will do: it is rounded up to a millisecond, and zero removes the key.
+    /// Any duration is accepted. It is rounded up to a whole millisecond, and zero removes the key.
     ///
     /// # Errors
     ///
@@ -211,8 +217,8 @@ impl NearCache {
         self.remote.write(key.as_ref(), Action::Delete).await
     }
 
-    /// What has passed between this near cache and its servers. The [local](Self::local) cache
-    /// counts the hits and misses.
+    /// Counts of the traffic between this near cache and its servers. The [local](Self::local)
+    /// cache counts the hits and misses.
     ///
     /// ```no_run
     /// # fn example(near: ringbin::redis::NearCache) {

@@ -10,10 +10,10 @@ use std::sync::atomic::Ordering::Relaxed;
 pub struct NearStats {
     /// Keys that a server has been asked for, and has answered.
     pub server_reads: u64,
-    /// Keys that a server has said to be out of date, whether or not they had a copy.
+    /// Keys that a server has said to be out of date, whether or not there was a local copy.
     pub invalidations: u64,
-    /// Times that copies were dropped wholesale: after a server's flush, with a lost connection, or
-    /// because slots had moved.
+    /// Times that many copies were dropped at once, because a server was flushed, a connection was
+    /// lost, or slots had moved.
     pub flushes: u64,
     /// Connections opened in the place of lost ones.
     pub reconnections: u64,

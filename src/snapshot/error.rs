@@ -48,25 +48,27 @@ pub enum SnapshotError {
     Truncated {
         /// The path that was given.
         path: PathBuf,
-        /// The bytes that it has.
+        /// The file's length in bytes.
         len: u64,
-        /// The bytes that it should have, or those of a header if even that is cut short.
+        /// The length that the file should have, or the length of a header if the header itself is
+        /// cut short.
         expected: u64,
     },
     /// Part of the file fails its checksum, or breaks the format's rules.
     Damaged {
         /// The path that was given.
         path: PathBuf,
-        /// Where that part begins.
+        /// The offset in the file at which the damaged part begins.
         offset: u64,
     },
     /// The file passed its check, and then was overwritten in place or could not be read again.
     ///
-    /// After this error alone, the cache may hold some of the entries. Each of them is sound.
+    /// This is the only error after which the cache may hold some of the file's entries. Each of
+    /// those entries is valid.
     Interrupted {
         /// The path that was given.
         path: PathBuf,
-        /// What the second reading met.
+        /// The error that occurred when the file was read again.
         cause: Box<SnapshotError>,
     },
     /// The system would not read the file.
@@ -76,7 +78,8 @@ pub enum SnapshotError {
         /// The system's error.
         cause: io::Error,
     },
-    /// The system would not write the file. The path still holds a whole snapshot if it did before.
+    /// The system would not write the file. If the path held a complete snapshot before, it still
+    /// holds one.
     Write {
         /// The path that was given.
         path: PathBuf,

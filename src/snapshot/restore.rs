@@ -28,13 +28,14 @@ use crate::time::Expiry;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Restored {
-    /// Stored. In a cache too small for them all, this counts those that hotter ones then evicted.
+    /// The entries that were stored. If the cache is too small for them all, this includes those
+    /// that were then evicted to make room for hotter ones.
     pub entries: usize,
-    /// Left out, because a deadline had passed.
+    /// The entries that were left out because a deadline had passed.
     pub expired: usize,
-    /// Left out, because they are larger than [`Cache::max_entry_size`].
+    /// The entries that were left out because they are larger than [`Cache::max_entry_size`].
     pub too_large: usize,
-    /// Left out, because the cache had their keys already.
+    /// The entries that were left out because the cache had their keys already.
     pub present: usize,
 }
 
@@ -53,20 +54,23 @@ impl Restored {
 impl Cache {
     /// Adds the entries of a file that [`save`](Self::save) wrote.
     ///
-    /// The two caches may differ in any option. If this one is too small, it keeps the hottest.
+    /// The two caches may differ in any option. If this one is too small, it keeps the hottest
+    /// entries, as the saving cache's policy ranked them.
     ///
-    /// A key that is present keeps its value, which is taken to be newer. One that is absent gets
-    /// the snapshot's, even if it was removed a moment ago, so restore before you serve writes.
+    /// A key that is already in the cache keeps its value, which is taken to be newer. A key that
+    /// is absent gets the snapshot's value, even if it was removed a moment ago, so restore before
+    /// you serve writes.
     ///
     /// Entries keep the deadlines that they had, or their lack of one, and the time since the save
     /// counts against them. This cache's [time to live](crate::Builder::time_to_live) does not
-    /// apply, but its [time to idle](crate::Builder::time_to_idle) does, as to every entry.
+    /// apply, but its [time to idle](crate::Builder::time_to_idle) applies to restored entries as
+    /// it does to all others.
     ///
     /// # Errors
     ///
-    /// If the file is missing, unreadable, truncated, damaged, foreign or in a later format. All
-    /// of it is checked first, so the cache is then as it was; but see
-    /// [`SnapshotError::Interrupted`].
+    /// Fails if the file is missing, unreadable, truncated, damaged, not a snapshot or in a later
+    /// format. The whole file is checked first, so an error leaves the cache unchanged. The one
+    /// exception is [`SnapshotError::Interrupted`].
     ///
     /// ```
     /// # use ringbin::Cache;

@@ -14,22 +14,26 @@ use crate::cache::{Cache, RANKS, SegmentCopy};
 impl Cache {
     /// Writes the entries to a file for [`restore`](Self::restore), and gives their number.
     ///
-    /// Other threads go on using the cache. It copies one segment at a time, as
-    /// [`iter`](Self::iter) does, holds no lock while it writes, and counts as no access.
+    /// Other threads can keep using the cache. The save copies one segment at a time, as
+    /// [`iter`](Self::iter) does, and holds no lock while it writes. It does not count as a use of
+    /// any entry.
     ///
     /// The new file takes the place of any earlier one only when it is whole and on the disk, so a
     /// crash or a full disk loses nothing. On Unix only its owner may read it. A symbolic link is
-    /// followed, and of several saves to one path at once the last to finish stays.
+    /// followed. If several saves to one path overlap, the file is that of the last one to finish.
     ///
-    /// It is written as `.ringbin-<16 hex digits>.tmp` in the same folder. A failed save removes
-    /// that, and the next save removes a killed one's, if the file system has locks. A folder that
-    /// may not be read cannot be listed or synced: there such a file stays, and a power cut just
-    /// after a save may bring back the earlier snapshot.
+    /// The new file is first written as `.ringbin-<16 hex digits>.tmp` in the same folder. A save
+    /// that fails removes this temporary file. If the process is killed during a save, the next
+    /// save removes the file, provided that the file system supports locks.
+    ///
+    /// If the process may not read the folder, it can neither list nor sync it. In such a folder a
+    /// leftover temporary file stays, and a power cut just after a save may bring back the earlier
+    /// snapshot.
     ///
     /// # Errors
     ///
-    /// If the path leads to something other than a regular file, or names a descriptor as
-    /// `/dev/fd/3` does, or the system refuses a write.
+    /// Fails if the path leads to something other than a regular file, if it names a file
+    /// descriptor (such as `/dev/fd/3`), or if the system refuses a write.
     ///
     /// ```
     /// # let path = std::env::temp_dir().join(format!("ringbin-save-{}", std::process::id()));

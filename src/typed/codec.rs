@@ -49,10 +49,12 @@ pub trait Codec<T> {
 
 /// The default codec: MessagePack, with the names of fields and variants.
 ///
-/// It takes every serde type, and a value stored before its fields were reordered, added or removed
-/// decodes rightly or not at all. The format has one null, so a value that holds a `Some(None)` or a
-/// `Some(())` is refused if that would come back as `None`. An untagged enum comes back as its first
-/// variant that fits, as always.
+/// It accepts every serde type. A value that was stored before its type's fields were reordered,
+/// added or removed either decodes correctly or does not decode at all.
+///
+/// MessagePack has only one null, so a value that holds a `Some(None)` or a `Some(())` is refused
+/// if that part would be read back as `None`. An untagged enum is read back as the first variant
+/// that fits, as is usual with serde.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct MessagePack;
 
@@ -109,8 +111,8 @@ impl Sink for WrappedNulls {
 ///
 /// - A value stored before its type changed **may decode as a wrong one**. If the cache is restored
 ///   from snapshots, change the namespace whenever the type changes.
-/// - It does not take types that must see their input to read it: `serde_json::Value`, flattened
-///   fields, `skip_serializing_if`, and enums that are untagged or tagged inside.
+/// - It does not support types that need a self-describing format: `serde_json::Value`, flattened
+///   fields, `skip_serializing_if`, and enums that are untagged or internally tagged.
 ///
 /// ```
 /// let cache = ringbin::Cache::new(1 << 20)?;

@@ -5,10 +5,10 @@ use std::fmt;
 
 use crate::error::InsertError;
 
-/// Why a [`Codec`](crate::Codec) failed. `?` makes one of any error.
+/// Why a [`Codec`](crate::Codec) failed. The `?` operator converts any error into this type.
 pub type CodecError = Box<dyn Error + Send + Sync>;
 
-/// Why a typed write was refused. The cache is as it was.
+/// Why a typed write was refused. The cache is unchanged.
 ///
 /// ```
 /// let cache = ringbin::Cache::new(1 << 20)?;
