@@ -37,6 +37,7 @@
 mod cache;
 mod error;
 mod flight;
+mod load;
 mod memory;
 #[cfg(feature = "metrics")]
 mod metrics;
@@ -55,17 +56,20 @@ mod sync;
 mod time;
 #[cfg(feature = "serde")]
 mod typed;
+mod write;
 
 pub use bytes::{self, Bytes};
 
-pub use self::cache::{Builder, Cache, Entry, Iter, Loaded, Loader, ReadThrough, Update};
+pub use self::cache::{Builder, Cache, Entry, Iter, ReadThrough};
 pub use self::error::{BuildError, InsertError};
+pub use self::load::{Loaded, Loader};
 pub use self::policy::{ParsePolicyError, Policy};
 pub use self::segment::RemovalCause;
 pub use self::snapshot::{Restored, SnapshotError};
 pub use self::stats::Stats;
 #[cfg(feature = "serde")]
 pub use self::typed::{Codec, CodecError, MessagePack, Postcard, Typed, TypedError};
+pub use self::write::Update;
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
@@ -82,7 +86,7 @@ mod manual {
     #[doc = include_str!("../docs/policies.md")]
     struct Policies;
     #[doc = include_str!("../docs/sizing.md")]
-    struct Sizing;
+    struct SizeOptions;
     #[doc = include_str!("../docs/snapshots.md")]
     struct Snapshots;
 }

@@ -8,14 +8,13 @@ use std::time::Duration;
 use super::handle::Cache;
 use super::shared::{Options, Shared};
 use crate::error::BuildError;
-use crate::flight::Window;
 use crate::memory::Pages;
 use crate::policy::Policy;
-use crate::room::Sizing;
+use crate::room::SizeOptions;
 use crate::segment::RemovalCause;
-use crate::shard::Listener;
 use crate::store::Hasher;
 use crate::time::Lifetimes;
+use crate::write::Listener;
 
 /// The options of a cache that is yet to be built, from [`Cache::builder`].
 ///
@@ -57,24 +56,19 @@ impl Cache {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn builder(capacity: usize) -> Builder {
-        Builder::new(capacity)
-    }
-}
-
-impl Builder {
-    fn new(capacity: usize) -> Self {
-        Self(Options {
+        Builder(Options {
             capacity,
             policy: Policy::default(),
-            sizing: Sizing::default(),
+            sizes: SizeOptions::default(),
             lifetimes: Lifetimes::default(),
-            refresh: None,
             hasher: Hasher::new(RandomState::new().hash_one(capacity)),
             clock: None,
             listener: None,
         })
     }
+}
 
+impl Builder {
     /// How to choose victims. The default is [`Policy::S3Fifo`].
     ///
     /// ```
@@ -100,7 +94,7 @@ impl Builder {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn segments(mut self, count: usize) -> Self {
-        self.0.sizing.segments = Some(count);
+        self.0.sizes.segments = Some(count);
         self
     }
 
@@ -116,7 +110,7 @@ impl Builder {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn max_entry_size(mut self, bytes: usize) -> Self {
-        self.0.sizing.max_entry_size = Some(bytes);
+        self.0.sizes.max_entry_size = Some(bytes);
         self
     }
 
@@ -129,7 +123,7 @@ impl Builder {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn max_entries(mut self, count: usize) -> Self {
-        self.0.sizing.max_entries = Some(count);
+        self.0.sizes.max_entries = Some(count);
         self
     }
 
@@ -143,7 +137,7 @@ impl Builder {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn max_payload(mut self, bytes: usize) -> Self {
-        self.0.sizing.max_payload = Some(bytes);
+        self.0.sizes.max_payload = Some(bytes);
         self
     }
 
@@ -159,7 +153,7 @@ impl Builder {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn evict_to(mut self, share: f64) -> Self {
-        self.0.sizing.evict_to = share;
+        self.0.sizes.evict_to = share;
         self
     }
 
@@ -239,7 +233,7 @@ impl Builder {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn refresh_ahead(mut self, window: Duration) -> Self {
-        self.0.refresh = Some(Window(window));
+        self.0.lifetimes.refresh_window = Some(window);
         self
     }
 
@@ -295,8 +289,8 @@ impl Builder {
     /// Sends entries above `largest_inline` to the heap, and lends memory in pages of a few lines.
     #[cfg(any(test, fuzzing))]
     pub(crate) fn miniature(mut self, largest_inline: usize) -> Self {
-        self.0.sizing.page = Some(4 * crate::store::LINE);
-        self.0.sizing.largest_inline = largest_inline;
+        self.0.sizes.page = Some(4 * crate::store::LINE);
+        self.0.sizes.largest_inline = largest_inline;
         self
     }
 
@@ -310,7 +304,7 @@ impl Builder {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn huge_pages(mut self, on: bool) -> Self {
-        self.0.sizing.pages = if on { Pages::Huge } else { Pages::Small };
+        self.0.sizes.pages = if on { Pages::Huge } else { Pages::Small };
         self
     }
 
@@ -338,9 +332,8 @@ impl fmt::Debug for Builder {
         f.debug_struct("Builder")
             .field("capacity", &self.0.capacity)
             .field("policy", &self.0.policy)
-            .field("sizing", &self.0.sizing)
+            .field("sizes", &self.0.sizes)
             .field("lifetimes", &self.0.lifetimes)
-            .field("refresh_ahead", &self.0.refresh)
             .finish_non_exhaustive()
     }
 }

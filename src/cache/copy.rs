@@ -33,7 +33,7 @@ impl Cache {
     ) -> Result<(), TryReserveError> {
         copy.records.clear();
         copy.bytes.fill(0);
-        let segment = &self.enter().shards.all()[number].lock.read().segment;
+        let segment = &self.shards().all()[number].lock.read().segment;
         let live = segment.store().live();
         copy.records.try_reserve(segment.store())?;
         let (mut passed, mut rank) = (0, 0);

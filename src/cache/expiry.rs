@@ -29,12 +29,8 @@ impl Cache {
         value: impl AsRef<[u8]>,
         ttl: Duration,
     ) -> Result<(), InsertError> {
-        let shared = self.enter();
-        shared.insert(
-            shared.shards.key_to_write(key.as_ref()),
-            value.as_ref(),
-            Some(ttl),
-        )
+        let key = self.shards().key_to_write(key.as_ref());
+        self.store(key, value.as_ref(), Some(ttl))
     }
 
     /// How long `key` has left if it is not used again: `None` if it is absent, and `Some(None)`
@@ -51,11 +47,9 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn ttl(&self, key: impl AsRef<[u8]>) -> Option<Option<Duration>> {
-        let shared = self.enter();
-        let key = shared.shards.key(key.as_ref());
-        shared
-            .shards
-            .peek(key, &shared.clock, |record, now| now.until(record.due()))
+        let shards = self.shards();
+        let key = shards.key(key.as_ref());
+        shards.peek(key, |record, now| now.until(record.due()))
     }
 
     /// Makes `key` expire after `ttl`, or takes its deadline away. Says whether it was present.
@@ -72,11 +66,11 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn set_ttl(&self, key: impl AsRef<[u8]>, ttl: Option<Duration>) -> bool {
-        let shared = self.enter();
-        let key = shared.shards.key(key.as_ref());
-        let reading = shared.clock.now_for(ttl);
-        shared.widen_to_rewrite(key);
-        shared.write(shared.shards.of(key), reading, |state, cx| {
+        let shards = self.shards();
+        let key = shards.key(key.as_ref());
+        let reading = shards.clock().now_for(ttl);
+        self.writer().widen_to_rewrite(key);
+        self.writer().change(shards.of(key), reading, |state, cx| {
             let place = state.segment.find(key, |_| cx.now)?.map(|(place, _)| place);
             if let Some(place) = place {
                 (state.segment).set_deadline(key.hash, place, cx.now.after_any(ttl), cx);

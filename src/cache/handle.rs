@@ -1,12 +1,14 @@
 //! The public handle, and what it tells of the cache as a whole.
 
 use std::fmt;
-use std::num::Wrapping;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use super::shared::Shared;
+use crate::room::Room;
+use crate::shard::Shards;
 use crate::stats::Stats;
+use crate::write::Writer;
 
 /// A cache of byte keys and byte values, in a fixed amount of memory.
 ///
@@ -38,17 +40,25 @@ impl UnwindSafe for Cache {}
 impl RefUnwindSafe for Cache {}
 
 impl Cache {
-    /// Every method comes in through here.
+    /// Every public method comes in through here, so that a call from a locked closure panics.
     #[inline]
     #[track_caller]
-    pub(super) fn enter(&self) -> &Shared {
-        self.shared.id().enter();
-        &self.shared
+    pub(crate) fn shards(&self) -> &Shards {
+        self.shared.shards.id().enter();
+        &self.shared.shards
     }
 
-    #[cfg(feature = "serde")]
-    pub(crate) fn tally(&self) -> &crate::shard::Tally {
-        &self.shared.tally
+    #[track_caller]
+    pub(super) fn room(&self) -> &Room {
+        self.shards();
+        &self.shared.room
+    }
+
+    /// For a call that has been through [`shards`](Self::shards).
+    #[inline(always)]
+    pub(crate) fn writer(&self) -> Writer<'_> {
+        let shared = &*self.shared;
+        Writer::new(&shared.shards, &shared.room, &shared.listener)
     }
 
     /// The number of entries, counting expired ones until their space is reclaimed.
@@ -61,15 +71,11 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn len(&self) -> usize {
-        let shared = self.enter();
-        let usages = shared
-            .shards
-            .all()
-            .iter()
-            .map(|shard| shard.lock.read().segment.store().usage());
+        let shards = self.shards().all().iter();
+        let usages = shards.map(|shard| shard.lock.read().segment.store().usage());
         let entries: usize = usages.map(|usage| usage.entries).sum();
         // A part of the limit may pass from a segment that has been counted to one that has not.
-        entries.min(shared.ledger.planner.limits().entries)
+        entries.min(self.room().limits().entries)
     }
 
     /// Whether [`len`](Self::len) is zero.
@@ -79,7 +85,7 @@ impl Cache {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn is_empty(&self) -> bool {
-        let mut shards = self.enter().shards.all().iter();
+        let mut shards = self.shards().all().iter();
         shards.all(|shard| shard.lock.read().segment.is_empty())
     }
 
@@ -90,7 +96,7 @@ impl Cache {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn capacity(&self) -> usize {
-        self.enter().ledger.capacity()
+        self.room().bounds().capacity()
     }
 
     /// The number of segments, each with its own lock and its own eviction order.
@@ -100,7 +106,7 @@ impl Cache {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn segments(&self) -> usize {
-        self.enter().shards.all().len()
+        self.shards().all().len()
     }
 
     /// The size of the largest entry. This size always fits, and one byte more never does.
@@ -116,7 +122,7 @@ impl Cache {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn max_entry_size(&self) -> usize {
-        self.enter().ledger.max_entry()
+        self.room().bounds().max_entry()
     }
 
     /// The counts so far, summed one segment at a time.
@@ -128,38 +134,9 @@ impl Cache {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn stats(&self) -> Stats {
-        let shared = self.enter();
-        // First, so that each of these is among the hits that it is taken from.
-        let undecodable = shared.tally.undecodable.get();
-        let mut stats = Stats {
-            hits: shared.shards.readers.reads(true).wrapping_sub(undecodable),
-            misses: shared.shards.readers.reads(false).wrapping_add(undecodable),
-            rejections: shared.tally.unencodable.get(),
-            load_failures: shared.tally.load_failures.get(),
-            refreshes: shared.tally.refreshes.get(),
-            undecodable,
-            ..Stats::default()
-        };
-        for shard in shared.shards.all().iter() {
-            let state = shard.lock.read();
-            let (counts, store) = (state.segment.counts, state.segment.store());
-            let add = |total: &mut u64, Wrapping(count)| *total = total.wrapping_add(count);
-            add(&mut stats.hits, Wrapping(shard.reads.get(true)));
-            add(&mut stats.misses, Wrapping(shard.reads.get(false)));
-            add(&mut stats.inserts, counts.inserts);
-            add(&mut stats.replacements, counts.replacements);
-            add(&mut stats.removals, counts.removals);
-            add(&mut stats.evictions, counts.evictions);
-            add(&mut stats.expirations, counts.expirations);
-            add(&mut stats.rejections, counts.rejections);
-            add(&mut stats.loads, Wrapping(shard.loads.get()));
-            add(&mut stats.relocated_bytes, Wrapping(store.relocated()));
-            stats.entries += store.usage().entries as u64;
-            stats.payload_bytes += store.usage().payload as u64;
-            stats.index_bytes += store.index().bytes() as u64;
-        }
+        let mut stats = self.shards().stats();
         // As in `len`.
-        let limits = shared.ledger.planner.limits();
+        let limits = self.room().limits();
         stats.entries = stats.entries.min(limits.entries as u64);
         stats.payload_bytes = stats.payload_bytes.min(limits.payload as u64);
         stats
@@ -170,7 +147,7 @@ impl Cache {
 impl fmt::Debug for Cache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Cache")
-            .field("capacity", &self.shared.ledger.capacity())
+            .field("capacity", &self.shared.room.bounds().capacity())
             .field("segments", &self.shared.shards.all().len())
             .field("policy", &self.shared.policy)
             .finish_non_exhaustive()

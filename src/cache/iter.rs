@@ -88,24 +88,21 @@ impl Iterator for Iter {
     type Item = Entry;
 
     fn next(&mut self) -> Option<Entry> {
-        let shared = self.cache.enter();
+        let shards = self.cache.shards();
         loop {
             let Some(record) = self.copy.records.pop() else {
                 let copied = (self.cache).copy_segment(self.segments.next()?, &mut self.copy);
                 copied.expect("no memory for a copy of one segment");
                 continue;
             };
-            let now = record.is_timed().then(|| shared.clock.now());
+            let now = record.is_timed().then(|| shards.clock().now());
             let now = now.unwrap_or(Time::UNREAD);
             if !record.is_expired(now) {
                 return Some(Entry::new(record, now));
             }
             // Only its idle time has run out, and hits since the copy may have restarted that.
             if now < record.expiry().deadline
-                && let Some(entry) =
-                    shared
-                        .shards
-                        .peek(shared.shards.key(record.key), &shared.clock, Entry::new)
+                && let Some(entry) = shards.peek(shards.key(record.key), Entry::new)
             {
                 return Some(entry);
             }
@@ -142,7 +139,7 @@ mod tests {
         let cache = Cache::builder(1 << 20).segments(1).build().unwrap();
         cache.insert_many((0..100).map(|n| ([n], ""))).unwrap();
         let mut visits = 0;
-        (cache.shared.shards.all()[0].lock.read().segment).coldest_first(|record| {
+        (cache.shards().all()[0].lock.read().segment).coldest_first(|record| {
             visits += 1;
             cache.get(record.key);
         });

@@ -1,6 +1,6 @@
-//! The front: the public handle, with a file for each family of its calls.
+//! The front: the public handle and the builder, with a file for each family of public calls.
 //!
-//! A call hashes its key, locks a segment, and tells the listener afterwards, all through `shared`.
+//! Each call is thin. A read goes to `shard`, a write to `write`, and a load to `load`.
 
 mod builder;
 mod copy;
@@ -8,24 +8,19 @@ mod expiry;
 mod handle;
 mod iter;
 mod load;
-mod patrol;
+mod load_many;
 #[cfg(any(test, fuzzing))]
 mod probe;
 mod read;
+mod read_through;
 mod restore;
 mod shared;
 mod sweep;
 mod write;
-mod writer;
 
 pub use self::builder::Builder;
 pub use self::copy::{RANKS, SegmentCopy};
 pub use self::handle::Cache;
 pub use self::iter::{Entry, Iter};
-#[cfg(feature = "serde")]
-pub use self::load::{Answer, Found, Value, block};
-#[cfg(feature = "redis")]
-pub use self::load::{Failure, Own};
-pub use self::load::{Loaded, Loader, ReadThrough};
+pub use self::read_through::ReadThrough;
 pub use self::restore::RestoreOutcome;
-pub use self::write::Update;

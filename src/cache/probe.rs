@@ -6,24 +6,24 @@ use crate::store::{Layout, Record};
 impl Cache {
     /// Each segment's layout.
     pub(crate) fn layouts(&self) -> Vec<Layout> {
-        let shards = self.enter().shards.all().iter();
+        let shards = self.shards().all().iter();
         (shards.map(|shard| shard.lock.read().segment.store().layout())).collect()
     }
 
     /// The memory of the readers' slots, which no resize changes.
     pub(crate) fn fixed_bytes(&self) -> usize {
-        self.enter().shards.readers.bytes()
+        self.shards().reader_bytes()
     }
 
     /// Whether an entry of `size` would go to the heap.
     pub(crate) fn is_large(&self, size: usize) -> bool {
-        self.enter().ledger.is_large(size)
+        self.room().bounds().is_large(size)
     }
 
     /// Starts the counts of an empty cache's segments at `count`.
     #[cfg(test)]
     pub(crate) fn start_counts_at(&self, count: u64) {
-        for shard in self.enter().shards.all() {
+        for shard in self.shards().all() {
             shard.reads.start_at(count);
             shard.lock.write().segment.start_counts_at(count);
         }
@@ -32,13 +32,13 @@ impl Cache {
     /// How many loads in flight there is memory for.
     #[cfg(test)]
     pub(crate) fn room_for_flights(&self) -> usize {
-        let shards = self.enter().shards.all().iter();
+        let shards = self.shards().all().iter();
         shards.map(|shard| shard.lock.read().flights.room()).sum()
     }
 
     /// Visits every record, expired or not, with its segment's number, the next victim first.
     pub(crate) fn for_each_record(&self, mut visit: impl FnMut(usize, Record)) {
-        for (number, shard) in self.enter().shards.all().iter().enumerate() {
+        for (number, shard) in self.shards().all().iter().enumerate() {
             (shard.lock.read().segment).coldest_first(|record| visit(number, record));
         }
     }
@@ -46,8 +46,8 @@ impl Cache {
     /// Panics unless every segment's structure is sound, and the budgets agree with them. The values
     /// that callers hold keep at most `held` bytes resident.
     pub(crate) fn check(&self, held: usize) {
-        let shared = self.enter();
-        (shared.shards.all().iter()).for_each(|shard| shard.lock.read().segment.check());
-        shared.ledger.check(&shared.shards, held);
+        let shards = self.shards();
+        (shards.all().iter()).for_each(|shard| shard.lock.read().segment.check());
+        self.room().check(shards, held);
     }
 }

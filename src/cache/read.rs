@@ -23,11 +23,9 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn get(&self, key: impl AsRef<[u8]>) -> Option<Bytes> {
-        let shared = self.enter();
-        let key = shared.shards.key(key.as_ref());
-        shared
-            .shards
-            .read(key, &shared.clock, |hit| hit.map(|it| it.to_bytes()))
+        let shards = self.shards();
+        let key = shards.key(key.as_ref());
+        shards.read(key, |hit| hit.map(|it| it.to_bytes()))
     }
 
     /// Appends the value of `key` to `out`, and gives its length.
@@ -68,11 +66,9 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn view<R>(&self, key: impl AsRef<[u8]>, f: impl FnOnce(&[u8]) -> R) -> Option<R> {
-        let shared = self.enter();
-        let key = shared.shards.key(key.as_ref());
-        shared.shards.read(key, &shared.clock, |hit| {
-            hit.map(|it| shared.id().locked(|| f(it.value)))
-        })
+        let shards = self.shards();
+        let key = shards.key(key.as_ref());
+        shards.read(key, |hit| hit.map(|it| shards.id().locked(|| f(it.value))))
     }
 
     /// Reads many keys, several times faster than one by one, since their memory loads overlap.
@@ -90,17 +86,13 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn get_many<A: AsRef<[u8]>>(&self, keys: &[A], mut f: impl FnMut(usize, Option<&[u8]>)) {
-        let shared = self.enter();
+        let shards = self.shards();
         let mut hashed = [Key::default(); BATCH];
         for (first, keys) in (0..).step_by(BATCH).zip(keys.chunks(BATCH)) {
-            shared.shards.read_batch(
-                shared.shards.keys(keys, &mut hashed),
-                &shared.clock,
-                |at, record| {
-                    let value = record.map(|record| record.value);
-                    shared.id().locked(|| f(first + at, value));
-                },
-            );
+            shards.read_batch(shards.keys(keys, &mut hashed), |at, record| {
+                let value = record.map(|record| record.value);
+                shards.id().locked(|| f(first + at, value));
+            });
         }
     }
 
@@ -114,11 +106,9 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn peek(&self, key: impl AsRef<[u8]>) -> Option<Bytes> {
-        let shared = self.enter();
-        let key = shared.shards.key(key.as_ref());
-        shared
-            .shards
-            .peek(key, &shared.clock, |record, _| record.to_bytes())
+        let shards = self.shards();
+        let key = shards.key(key.as_ref());
+        shards.peek(key, |record, _| record.to_bytes())
     }
 
     /// Whether `key` is present. Leaves the eviction order, idle time and statistics alone.
@@ -130,10 +120,7 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn contains_key(&self, key: impl AsRef<[u8]>) -> bool {
-        let shared = self.enter();
-        shared
-            .shards
-            .peek(shared.shards.key(key.as_ref()), &shared.clock, |_, _| ())
-            .is_some()
+        let shards = self.shards();
+        shards.peek(shards.key(key.as_ref()), |_, _| ()).is_some()
     }
 }

@@ -1,9 +1,9 @@
 //! What snapshots need of a cache, beside [`Cache::copy_segment`].
 
 use super::handle::Cache;
-use super::writer::Intent;
 use crate::store::{Key, Life};
 use crate::time::{Clock, Expiry, Time};
+use crate::write::Intent;
 
 /// What became of an entry from a snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,12 +18,12 @@ pub enum RestoreOutcome {
 /// A key, its value and its expiry.
 pub type Saved<'a> = (&'a [u8], &'a [u8], Expiry);
 
-/// Entries whose buckets are loading at once.
+/// Entries whose buckets are loading at once, which is about as many as a processor keeps up with.
 const BATCH: usize = 16;
 
 impl Cache {
     pub(crate) fn clock(&self) -> &Clock {
-        &self.enter().clock
+        self.shards().clock()
     }
 
     /// Stores each entry whose key is absent, as hotter than those before it, and reports its
@@ -33,25 +33,25 @@ impl Cache {
         mut entries: impl Iterator<Item = Saved<'a>>,
         mut report: impl FnMut(RestoreOutcome),
     ) {
-        let shared = self.enter();
-        let reading = shared.clock.now_for_one_try();
+        let (shards, writer) = (self.shards(), self.writer());
+        let reading = shards.clock().now_for_one_try();
         let mut batch: Vec<(Key, &[u8], Expiry)> = Vec::with_capacity(BATCH);
         loop {
             let next = entries.by_ref().take(BATCH);
-            batch.extend(next.map(|it| (shared.shards.key_to_write(it.0), it.1, it.2)));
+            batch.extend(next.map(|it| (shards.key_to_write(it.0), it.1, it.2)));
             if batch.is_empty() {
                 return;
             }
             for (key, value, saved) in batch.drain(..) {
                 let life_at =
-                    |now: Time| adopt(saved, now.after_any(shared.lifetimes.to_idle), now);
-                let now = shared.clock.refresh(reading);
+                    |now: Time| adopt(saved, now.after_any(shards.lifetimes().to_idle), now);
+                let now = shards.clock().refresh(reading);
                 if life_at(now).expiry.due() <= now {
                     report(RestoreOutcome::Expired);
                     continue;
                 }
                 let intent = |_: &mut _, now| Intent::Restore(life_at(now));
-                let stored = shared.notifying(|it| shared.store(key, value, reading, it, intent));
+                let stored = writer.notifying(|it| writer.store(key, value, reading, it, intent));
                 report(match stored {
                     Ok(true) => RestoreOutcome::Stored,
                     Ok(false) => RestoreOutcome::Present,

@@ -1,25 +1,21 @@
 //! What a cache's handles share. It only puts the parts together.
 
-use std::sync::atomic::AtomicUsize;
-
 use crate::error::BuildError;
-use crate::flight::Window;
 use crate::memory::Heap;
 use crate::policy::{AnyPolicy, Policy};
-use crate::room::{Ledger, Overhead, Planner, Sizing};
+use crate::room::{Overhead, Planner, Room, SizeOptions};
 use crate::segment::Segment;
-use crate::shard::{Census, Listener, Shards, Tally};
+use crate::shard::{Census, Shards};
 use crate::store::{Hasher, LINE};
-use crate::sync::CacheId;
-use crate::time::{Clock, Lifetimes, Source};
+use crate::time::{Lifetimes, Source};
+use crate::write::Listener;
 
 /// All that a builder collects.
 pub struct Options {
     pub capacity: usize,
     pub policy: Policy,
-    pub sizing: Sizing,
+    pub sizes: SizeOptions,
     pub lifetimes: Lifetimes,
-    pub refresh: Option<Window>,
     pub hasher: Hasher,
     pub clock: Option<Source>,
     pub listener: Option<Listener>,
@@ -27,69 +23,39 @@ pub struct Options {
 
 pub struct Shared {
     pub shards: Shards,
-    pub ledger: Ledger,
-    pub clock: Clock,
-    pub lifetimes: Lifetimes,
-    pub refresh: Option<Window>,
+    pub room: Room,
     pub listener: Option<Listener>,
     pub policy: Policy,
-    /// The segment that `evict_one` tries next.
-    pub hand: AtomicUsize,
-    pub tally: Tally,
 }
 
 impl Shared {
     pub fn new(options: Options) -> Result<Self, BuildError> {
-        let Options {
-            capacity,
-            policy,
-            sizing,
-            lifetimes,
-            hasher,
-            ..
-        } = options;
+        let (capacity, policy, hasher) = (options.capacity, options.policy, options.hasher);
         policy.validate().or_else(BuildError::refuse)?;
-        let out_of_memory = |error| BuildError::unmappable(capacity, error);
-        let requirements = AnyPolicy::new(policy)
-            .map_err(out_of_memory)?
-            .requirements();
-        let mut shards = Shards::new(capacity, requirements, hasher, lifetimes.to_idle)
-            .map_err(out_of_memory)?;
+        let no_memory = |error| BuildError::unmappable(capacity, error);
+        let requirements = AnyPolicy::new(policy).map_err(no_memory)?.requirements();
+        let (lifetimes, clock) = (options.lifetimes, options.clock);
+        let mut shards =
+            Shards::new(capacity, requirements, hasher, lifetimes, clock).map_err(no_memory)?;
 
         let overhead = Overhead {
             // The two lines are for reference counts.
-            once: size_of::<Self>() + 2 * LINE + shards.readers.bytes() + Heap::BYTES,
+            once: size_of::<Self>() + 2 * LINE + shards.reader_bytes() + Heap::BYTES,
             each_segment: Shards::EACH + Census::EACH,
         };
-        let planner = Planner::new(capacity, sizing, requirements, overhead)?;
-        let plan = planner.plan(capacity)?;
+        let planner = Planner::new(capacity, options.sizes, requirements, overhead)?;
+        let (plan, inline) = (planner.plan(capacity)?, options.sizes.largest_inline);
         let segments = planner.map(&plan)?.enumerate().map(|(number, region)| {
             let (policy, limits) = (AnyPolicy::new(policy)?, planner.limits_of(number));
-            Ok(Segment::new(
-                region,
-                policy,
-                hasher,
-                limits,
-                sizing.largest_inline,
-            ))
+            Ok(Segment::new(region, policy, hasher, limits, inline))
         });
-        shards.fill(segments).map_err(out_of_memory)?;
+        shards.fill(segments).map_err(no_memory)?;
 
         Ok(Self {
             shards,
-            ledger: Ledger::new(planner, plan).map_err(out_of_memory)?,
-            clock: Clock::new(options.clock, requirements.timed || lifetimes.any()),
-            lifetimes,
-            refresh: options.refresh,
+            room: Room::new(planner, plan).map_err(no_memory)?,
             listener: options.listener,
             policy,
-            hand: AtomicUsize::new(0),
-            tally: Tally::default(),
         })
-    }
-
-    #[inline]
-    pub fn id(&self) -> CacheId {
-        CacheId::of(self)
     }
 }

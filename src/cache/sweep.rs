@@ -1,12 +1,9 @@
 //! Changes to the whole cache, made a segment at a time so that traffic goes on.
 
-use std::panic::{self, AssertUnwindSafe};
-
 use super::handle::Cache;
-use super::shared::Shared;
 use crate::error::BuildError;
 use crate::segment::Context;
-use crate::shard::{Notifier, ShardState};
+use crate::shard::ShardState;
 use crate::store::Record;
 use crate::time::Time;
 
@@ -34,11 +31,11 @@ impl Cache {
     }
 
     fn retain_among(&self, picks: impl Fn(&[u8]) -> bool, mut f: impl FnMut(&[u8], &[u8]) -> bool) {
-        let shared = self.enter();
+        let id = self.shards().id();
         let mut keeps = |it: Record| !picks(it.key) || f(it.key, it.value);
-        shared.sweep(|state, cx| {
+        self.sweep(|state, cx| {
             state.flights.cancel_if(&picks);
-            shared.id().locked(|| state.segment.retain(cx, &mut keeps));
+            id.locked(|| state.segment.retain(cx, &mut keeps));
         });
     }
 
@@ -52,13 +49,12 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn clear(&self) {
-        let shared = self.enter();
-        shared.sweep(|state, cx| {
+        self.sweep(|state, cx| {
             state.flights.cancel_if(|_| true);
             state.pauses.prune(Time::NEVER);
             state.segment.clear(cx);
         });
-        shared.ledger.start_afresh();
+        self.room().start_afresh();
     }
 
     /// Reclaims every expired entry, and gives their number.
@@ -77,8 +73,7 @@ impl Cache {
     /// ```
     pub fn purge_expired(&self) -> usize {
         let mut purged = 0;
-        let shared = self.enter();
-        shared.sweep(|ShardState { segment, .. }, cx| {
+        self.sweep(|ShardState { segment, .. }, cx| {
             if segment.store().has_deadlines() {
                 purged += segment.retain(cx, |_| true);
             }
@@ -111,37 +106,13 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn resize(&self, capacity: usize) -> Result<(), BuildError> {
-        let shared = self.enter();
-        // The clock and the listener may resize too, so neither runs while its mutex is held.
-        let now = shared.clock.now_if_started();
-        let mut notifier = Notifier::fresh(shared.listener.as_ref());
-        let removals = notifier.removals();
-        shared
-            .ledger
-            .resize(&shared.shards, capacity, &mut Context { now, removals })?;
-        // Notices hold large values as callers do, so their pages are owed again after each delivery.
-        while notifier.removals().is_some_and(|it| !it.causes.is_empty()) {
-            notifier.deliver();
-            let removals = notifier.removals();
-            (shared.ledger).repay(&shared.shards, &mut Context { now, removals });
-        }
-        Ok(())
+        self.shards();
+        self.writer().resize(capacity)
     }
-}
 
-impl Shared {
-    /// Runs `change` on each shard in turn, with the time, and tells the listener after each.
-    fn sweep(&self, mut change: impl FnMut(&mut ShardState, &mut Context)) {
-        let mut notifier = Notifier::fresh(self.listener.as_ref());
-        for shard in self.shards.all() {
-            let reading = self.clock.now_if_started();
-            // What left before a panic has left, and the listener must still hear of it.
-            let outcome =
-                self.write_unreported(shard, reading, notifier.removals(), |state, cx| {
-                    Ok(panic::catch_unwind(AssertUnwindSafe(|| change(state, cx))))
-                });
-            notifier.deliver();
-            outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
-        }
+    #[track_caller]
+    fn sweep(&self, change: impl FnMut(&mut ShardState, &mut Context)) {
+        self.shards();
+        self.writer().change_all(change);
     }
 }

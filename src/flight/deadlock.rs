@@ -1,8 +1,8 @@
-//! Turns loads that wait for each other in a circle into a panic.
+//! Turns a deadlock, in which loads wait for each other, into a panic.
 //!
 //! A flight knows the thread that is inside its loader, and one table knows the flight that each
-//! blocked thread waits for. Whoever would close a circle is the last of it to block, and so finds
-//! all the rest in place. The table is the process's, since a circle may run through several caches.
+//! blocked thread waits for. Whoever would close a cycle is the last of it to block, and so finds
+//! all the rest in place. The table is the process's, since a cycle may run through several caches.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -51,13 +51,11 @@ impl Blocked {
         let (me, mut blocked) = (this_thread(), BLOCKED.lock());
         let runner = |flight: &Flight| flight.runner.load(Relaxed);
         let chain = || std::iter::successors(Some(flight), |it| blocked.get(&runner(it)));
-        if let Some(mine) = chain()
-            .take(blocked.len() + 1)
-            .position(|it| runner(it) == me)
-        {
-            let circle: Vec<_> = chain().take(mine + 1).cloned().collect();
+        let mut runners = chain().take(blocked.len() + 1).map(|it| runner(it));
+        if let Some(mine) = runners.position(|it| it == me) {
+            let cycle: Vec<_> = chain().take(mine + 1).cloned().collect();
             drop(blocked);
-            report(&circle.iter().map(Arc::as_ref).collect::<Vec<_>>());
+            report(&cycle.iter().map(Arc::as_ref).collect::<Vec<_>>());
         }
         blocked.insert(me, Arc::clone(flight));
         Self(me)
@@ -71,13 +69,13 @@ impl Drop for Blocked {
 }
 
 #[cold]
-fn report(circle: &[&Flight]) -> ! {
+fn report(cycle: &[&Flight]) -> ! {
     let name = |flight: &&Flight| {
         let (shown, rest) = flight.key.split_at(flight.key.len().min(SHOWN));
         let more = if rest.is_empty() { "" } else { "..." };
         format!("\"{}{more}\"", shown.escape_ascii())
     };
-    let names: Vec<_> = circle.iter().chain(circle.first()).map(name).collect();
+    let names: Vec<_> = cycle.iter().chain(cycle.first()).map(name).collect();
     panic!(
         "recursive load: loads wait for each other in a circle, and would never end: {}; have one \
          of these loaders read the source directly, or use get or peek",

@@ -6,13 +6,13 @@ use std::num::NonZeroU32;
 use std::ops::{Index, IndexMut};
 
 /// Every block starts on a cache line, so that no two values' counts share one.
-pub const GRAIN: usize = 64;
+pub const BLOCK_ALIGN: usize = 64;
 
 /// Each doubling of length has `1 << STEP_BITS` bins, so the blocks in one differ by an eighth.
 const STEP_BITS: u32 = 3;
 
 /// Enough for any length that fits in 32 bits.
-const BINS: usize = ((u32::BITS - GRAIN.ilog2() - STEP_BITS + 1) << STEP_BITS) as usize;
+const BINS: usize = ((u32::BITS - BLOCK_ALIGN.ilog2() - STEP_BITS + 1) << STEP_BITS) as usize;
 const WORD: usize = u64::BITS as usize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,9 +69,9 @@ pub struct Bins {
 }
 
 fn bin_of(len: usize) -> usize {
-    let grains = len / GRAIN;
-    let shift = (grains | 1 << STEP_BITS).ilog2() - STEP_BITS;
-    ((shift as usize) << STEP_BITS) + (grains >> shift)
+    let lines = len / BLOCK_ALIGN;
+    let shift = (lines | 1 << STEP_BITS).ilog2() - STEP_BITS;
+    ((shift as usize) << STEP_BITS) + (lines >> shift)
 }
 
 impl Bins {

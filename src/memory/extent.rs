@@ -27,7 +27,7 @@ use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 use bytes::Bytes;
 
-use super::bins::{BlockId, GRAIN};
+use super::bins::{BLOCK_ALIGN, BlockId};
 use super::budget::Grant;
 use super::lane::{Lane, NoRoom};
 use crate::sync::AtomicU64;
@@ -51,7 +51,7 @@ const fn value_at(key_len: usize) -> usize {
 }
 
 const fn block_len(key_len: usize, value_len: usize) -> usize {
-    (value_at(key_len) + value_len).next_multiple_of(GRAIN)
+    (value_at(key_len) + value_len).next_multiple_of(BLOCK_ALIGN)
 }
 
 /// The cache's hold on an extent.

@@ -13,10 +13,10 @@ use super::lane::{Common, Lane, NoRoom};
 const MOST_LANES: usize = 16;
 
 /// Values of one length use a lane for each this many that the capacity holds. Fewer would waste
-/// more in each lane's holes, and longer values take so long to copy that they need fewer lanes.
+/// more in each lane's gaps, and longer values take so long to copy that they need fewer lanes.
 const VALUES_PER_LANE: usize = 4 << 10;
 
-/// A lane maps this many times what it may hold. Its holes take address space too, and on mixed sizes
+/// A lane maps this many times what it may hold. Its gaps take address space too, and on mixed sizes
 /// they come to about as much again.
 const SPREAD: usize = 3;
 
@@ -136,7 +136,7 @@ impl Heap {
 }
 
 /// The lanes for values of `len`. Those that get none share the first, where no short value splits
-/// their holes.
+/// their gaps.
 fn lanes_for(capacity: usize, len: usize) -> usize {
     (capacity / VALUES_PER_LANE / len.max(1)).min(MOST_LANES)
 }
@@ -146,11 +146,8 @@ fn lanes_for(capacity: usize, len: usize) -> usize {
 impl Drop for Heap {
     fn drop(&mut self) {
         self.budget().overdraw(usize::MAX);
-        for lane in self
-            .lanes()
-            .iter()
-            .filter(|lane| Arc::strong_count(lane) > 1)
-        {
+        let is_held = |lane: &&Arc<Lane>| Arc::strong_count(lane) > 1;
+        for lane in self.lanes().iter().filter(is_held) {
             lane.release(usize::MAX, None);
         }
     }

@@ -129,7 +129,7 @@ impl Lane {
         let span = state.space.span(id);
         // One call is quicker than a fault for each page, once there are a few.
         let fresh = (missing > 2 * self.page).then(|| state.mapping_of(&span));
-        self.settle(&mut state);
+        self.recharge(&mut state);
         drop(state);
         fresh.inspect(|mapping| mapping.populate(span.clone()));
         Ok((id, span.start))
@@ -139,7 +139,7 @@ impl Lane {
         let mut state = self.state.lock();
         state.values -= 1;
         state.space.free(id);
-        self.settle(&mut state);
+        self.recharge(&mut state);
     }
 
     /// Takes a block that only callers hold out of the budget, with the pages that it keeps resident.
@@ -158,7 +158,7 @@ impl Lane {
         let mut state = self.state.lock();
         self.common.budget.overdraw(state.space.hold(id));
         state.space.free(id);
-        self.settle(&mut state);
+        self.recharge(&mut state);
         drop(state);
         let owed = self.common.budget.balance().min(0).unsigned_abs();
         self.release(owed.try_into().unwrap_or(usize::MAX), None);
@@ -187,7 +187,7 @@ impl Lane {
             let mut state = self.state.lock();
             state.space.vacate(id);
             state.reset_if_empty(self.page);
-            self.settle(&mut state);
+            self.recharge(&mut state);
         }
         released
     }
@@ -197,11 +197,11 @@ impl Lane {
         self.release(usize::MAX, None);
         let mut state = self.state.lock();
         state.reset_if_empty(self.page);
-        self.settle(&mut state);
+        self.recharge(&mut state);
     }
 
     /// Brings the charge and the lane's bit up to date.
-    fn settle(&self, state: &mut State) {
+    fn recharge(&self, state: &mut State) {
         let Common { budget, surplus } = &*self.common;
         let due = state.space.resident() + state.space.overhead();
         // By whole pages and a page late, so that most calls change nothing that lanes share.

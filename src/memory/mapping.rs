@@ -1,7 +1,7 @@
 //! An anonymous mapping, and what the system is told about its pages.
 //!
 //! A huge page is resident as a whole. So one is asked for only where its owner wants it and no
-//! part of it is a *hole*: memory that has been lent elsewhere, and must stay with the system.
+//! part of it has been lent elsewhere, since that must stay with the system.
 
 #![allow(unsafe_code)]
 
@@ -42,13 +42,13 @@ fn huge_page_size() -> Option<usize> {
 /// The state of one huge page's worth of a mapping.
 #[derive(Clone, Copy)]
 struct Frame {
-    holes: u16,
+    loans: u16,
     wanted: bool,
 }
 
 impl Frame {
     fn is_huge(self) -> bool {
-        self.wanted && self.holes == 0
+        self.wanted && self.loans == 0
     }
 }
 
@@ -83,7 +83,7 @@ impl Mapping {
             let count = whole(mapping.span(), huge).len() / huge;
             let frames = mapping.frames.get_mut();
             frames.try_reserve_exact(count)?;
-            frames.resize(count, Frame { holes: 0, wanted });
+            frames.resize(count, Frame { loans: 0, wanted });
         }
         Ok(mapping)
     }
@@ -110,11 +110,11 @@ impl Mapping {
         }
     }
 
-    /// Records that `old`, which was a hole, is now `new`. Either may be empty.
-    pub fn move_hole(&self, old: Range<usize>, new: Range<usize>) {
+    /// Records that `old`, which was lent, is now `new`. Either may be empty.
+    pub fn move_loan(&self, old: Range<usize>, new: Range<usize>) {
         if old != new {
-            self.edit_frames(new, |frame| frame.holes = frame.holes.wrapping_add(1));
-            self.edit_frames(old, |frame| frame.holes = frame.holes.wrapping_sub(1));
+            self.edit_frames(new, |frame| frame.loans = frame.loans.wrapping_add(1));
+            self.edit_frames(old, |frame| frame.loans = frame.loans.wrapping_sub(1));
         }
     }
 
@@ -180,10 +180,8 @@ impl Mapping {
         if let Some(pages) = page_size().map(|page| whole(span.clone(), page))
             && !pages.is_empty()
         {
-            let (advice, at) = (
-                memmap2::UncheckedAdvice::DontNeed,
-                pages.start - self.span().start,
-            );
+            let advice = memmap2::UncheckedAdvice::DontNeed;
+            let at = pages.start - self.span().start;
             // SAFETY: the pages are inside `span`, so nothing can see them change.
             let done = unsafe { self.raw.unchecked_advise_range(advice, at, pages.len()) };
             if done.is_ok() && cfg!(target_os = "linux") {

@@ -141,10 +141,8 @@ impl Space {
     pub fn hold(&mut self, id: BlockId) -> usize {
         self.bins[id].state = State::Held;
         let Range { start, end } = self.span(id);
-        let (first, last) = (
-            start / self.page * self.page,
-            end.next_multiple_of(self.page),
-        );
+        let first = start / self.page * self.page;
+        let last = end.next_multiple_of(self.page);
         let next = |side: fn(&Block) -> Option<BlockId>| {
             let all = iter::successors(side(&self.bins[id]), |&id| side(&self.bins[id]));
             let near = all
@@ -167,10 +165,7 @@ impl Space {
     pub fn take_pages(&mut self, len: usize) -> Option<BlockId> {
         let id = self.bins.best_fit(State::Idle, 0, 1)?;
         let pages = self.pages_in(id);
-        let start = pages.end
-            - pages
-                .len()
-                .min(len.min(pages.len()).next_multiple_of(self.page));
+        let start = pages.end - len.min(pages.len()).next_multiple_of(self.page);
         self.bins.unlink(id);
         let after = self.split(id, pages.end);
         let taken = self.split(id, start).unwrap_or(id);
@@ -234,10 +229,10 @@ impl Space {
 
 #[cfg(test)]
 mod tests {
-    use super::super::bins::GRAIN;
+    use super::super::bins::BLOCK_ALIGN;
     use super::*;
 
-    const PAGE: usize = 4 * GRAIN;
+    const PAGE: usize = 4 * BLOCK_ALIGN;
 
     #[test]
     fn blocks_never_overlap_and_every_page_is_accounted_for() {
@@ -252,7 +247,7 @@ mod tests {
             }
             for turn in 0.. {
                 assert!(space.prepare());
-                let len = (1 + (rng.usize(..120) >> rng.u8(..5))) * GRAIN;
+                let len = (1 + (rng.usize(..120) >> rng.u8(..5))) * BLOCK_ALIGN;
                 let choice = if turn < 3_000 { rng.u8(..5) } else { 4 };
                 if let Some(fit) = (space.find_resident(len).or_else(|| space.find_fresh(len)))
                     .filter(|_| choice < 2)

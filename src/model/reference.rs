@@ -45,7 +45,7 @@ impl Held {
         let life = store::Life {
             expiry,
             is_far,
-            is_brief: false,
+            is_short_lived: false,
         };
         NewRecord::new(key, &self.value, life).len()
     }

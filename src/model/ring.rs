@@ -34,7 +34,7 @@ struct Trial {
     /// leave it.
     turned: Option<usize>,
     /// Where the latest record to die lies, until it is reused or passed.
-    hole: Option<usize>,
+    last_dead: Option<usize>,
     serial: u8,
 }
 
@@ -45,7 +45,7 @@ pub fn run(choices: &mut Choices) {
         ring: Ring::new(span),
         queue: VecDeque::new(),
         turned: None,
-        hole: None,
+        last_dead: None,
         serial: 0,
     };
     let usual = choices.pick(&[3, 12, 70, LONGEST]);
@@ -132,21 +132,22 @@ impl Trial {
         self.queue[position].live = false;
         if self.queue.iter().all(|record| !record.live) {
             self.queue.clear();
-            (self.hole, self.turned) = (None, None);
+            (self.last_dead, self.turned) = (None, None);
         } else if position == 0 {
             self.queue.pop_front();
         } else {
-            self.hole = Some(self.queue[position].at);
+            self.last_dead = Some(self.queue[position].at);
         }
     }
 
     fn refill(&mut self, excess: usize) {
-        let hole = (self.queue.iter()).position(|record| Some(record.at) == self.hole);
-        let len = hole.map_or(SHORTEST, |hole| self.queue[hole].bytes.len()) + excess;
+        let last_dead = (self.queue.iter()).position(|record| Some(record.at) == self.last_dead);
+        let len =
+            last_dead.map_or(SHORTEST, |last_dead| self.queue[last_dead].bytes.len()) + excess;
         let at = self.ring.refill(&self.bytes, len).map(Offset::get);
-        assert_eq!(at, self.hole.take_if(|_| excess == 0));
-        if let Some((at, hole)) = at.zip(hole) {
-            self.queue[hole] = self.write(at, len);
+        assert_eq!(at, self.last_dead.take_if(|_| excess == 0));
+        if let Some((at, last_dead)) = at.zip(last_dead) {
+            self.queue[last_dead] = self.write(at, len);
         }
     }
 
@@ -164,7 +165,7 @@ impl Trial {
             assert_eq!(Some(at), self.place_for(bytes.len()));
             self.enqueue(Queued { at, bytes, live });
         } else {
-            self.hole.take_if(|hole| hole == at);
+            self.last_dead.take_if(|last_dead| last_dead == at);
             self.queue.pop_front();
         }
     }
@@ -180,7 +181,7 @@ impl Trial {
         if self.queue.iter().all(|record| record.at >= tail) {
             self.turned = self.turned.or(newer);
         }
-        self.hole = None;
+        self.last_dead = None;
         self.ring.compact(&mut self.bytes, |moved, from, to| {
             let mut there = self.queue.iter_mut().filter(|old| old.at == from.get());
             let record = there.next().expect("a record where it came from");
@@ -202,7 +203,7 @@ impl Trial {
             let to = shifts.iter().find_map(|shift| shift.apply(at));
             record.at = to.expect("a run for every record").get();
         }
-        (self.bytes, self.hole, self.turned) = (bytes, None, None);
+        (self.bytes, self.last_dead, self.turned) = (bytes, None, None);
         assert_eq!(
             self.rooms().iter().sum::<usize>(),
             self.ring.capacity() - used
@@ -253,7 +254,7 @@ impl Trial {
         for (at, record) in (at..).zip(moved) {
             self.queue.insert(at, record);
         }
-        self.hole = None;
+        self.last_dead = None;
     }
 
     fn check(&self) {

@@ -107,14 +107,20 @@ impl SlotPolicy for AnySlotPolicy {
     }
 }
 
+macro_rules! either {
+    ($any:ident, $policy:ident => $call:expr) => {
+        match $any {
+            AnyPolicy::Queues($policy) => $call,
+            AnyPolicy::Slots($policy) => $call,
+        }
+    };
+}
+
 /// What both kinds are told or asked. The rest is for a caller that knows which kind it has.
 impl AnyPolicy {
     #[inline(always)]
     pub fn requirements(&self) -> Requirements {
-        match self {
-            Self::Queues(policy) => policy.requirements(),
-            Self::Slots(policy) => policy.requirements(),
-        }
+        either!(self, policy => policy.requirements())
     }
 
     #[inline(always)]
@@ -159,10 +165,7 @@ impl AnyPolicy {
 
     #[inline(always)]
     pub fn on_restore(&mut self, store: &mut Store, slot: Slot) {
-        match self {
-            Self::Queues(policy) => policy.on_restore(store, slot),
-            Self::Slots(policy) => policy.on_restore(store, slot),
-        }
+        either!(self, policy => policy.on_restore(store, slot));
     }
 
     #[inline(always)]
@@ -189,24 +192,15 @@ impl AnyPolicy {
     }
 
     pub fn clear(&mut self) {
-        match self {
-            Self::Queues(policy) => policy.clear(),
-            Self::Slots(policy) => policy.clear(),
-        }
+        either!(self, policy => policy.clear());
     }
 
     pub fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {
-        match self {
-            Self::Queues(policy) => policy.coldest_first(store, visit),
-            Self::Slots(policy) => policy.coldest_first(store, visit),
-        }
+        either!(self, policy => policy.coldest_first(store, visit));
     }
 
     #[cfg(any(test, fuzzing))]
     pub fn check(&self, store: &Store) {
-        match self {
-            Self::Queues(policy) => policy.check(store),
-            Self::Slots(policy) => policy.check(store),
-        }
+        either!(self, policy => policy.check(store));
     }
 }

@@ -31,6 +31,17 @@ pub struct Requirements {
     pub timed: bool,
 }
 
+impl Requirements {
+    /// Those of a boxed policy `P` that keeps `side` bytes for each slot and `ghosts` for each bucket.
+    pub fn boxed<P>(side: usize, ghosts: usize) -> Self {
+        Self {
+            extras: Extras { side, ghosts },
+            heap_bytes: size_of::<P>(),
+            ..Self::default()
+        }
+    }
+}
+
 /// How an entry came to its slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {

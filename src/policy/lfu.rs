@@ -119,10 +119,8 @@ impl SlotPolicy for Lfu {
             list.check(index);
             let in_use = self.in_use[count / WORD] & 1 << (count % WORD) != 0;
             assert_eq!(in_use, list.oldest().is_some());
-            assert!(
-                list.iter(index)
-                    .all(|s| usize::from(index.meta(s)) == count)
-            );
+            let mut counts = list.iter(index).map(|slot| index.meta(slot));
+            assert!(counts.all(|it| usize::from(it) == count));
         }
     }
 }

@@ -12,10 +12,10 @@
 
 use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
 use super::parts::{Field, Ghosts, List, Tier, Tiers, tiered_methods};
-use crate::store::{Extras, Hash, Index, Place, Slot, Store, Usage};
+use crate::store::{Hash, Index, Place, Slot, Store, Usage};
 use crate::time::Time;
 
-/// The LIR set's part of whichever limit binds.
+/// The LIR set's part of whichever limit binds, as in the paper.
 const LIR_SHARE: f64 = 0.99;
 
 /// The clock at the entry's latest use.
@@ -69,14 +69,7 @@ impl SlotPolicy for Lirs {
 
     #[inline]
     fn requirements(&self) -> Requirements {
-        Requirements {
-            extras: Extras {
-                side: USED.end(),
-                ghosts: GHOSTS.row(),
-            },
-            heap_bytes: size_of::<Self>(),
-            ..Requirements::default()
-        }
+        Requirements::boxed::<Self>(USED.end(), GHOSTS.row())
     }
 
     fn before_insert(&mut self, store: &mut Store, hash: Hash, limit: Usage) {

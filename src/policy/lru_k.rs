@@ -14,7 +14,7 @@ use std::cmp::Reverse;
 
 use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
 use super::parts::{Age, Field, Ghosts, Heap, List};
-use crate::store::{Extras, Forwarding, Hash, Index, MAX_SIDE, Place, Slot, Store, Usage};
+use crate::store::{Forwarding, Hash, Index, MAX_SIDE, Place, Slot, Store, Usage};
 use crate::time::Time;
 
 /// Order holds across a wrap unless an entry idles through 2⁴⁸ uses of its segment.
@@ -94,14 +94,7 @@ impl LruK {
 impl SlotPolicy for LruK {
     #[inline]
     fn requirements(&self) -> Requirements {
-        Requirements {
-            extras: Extras {
-                side: LATEST.end() + self.kept(),
-                ghosts: self.ghosts().row() + Heap::ROW,
-            },
-            heap_bytes: size_of::<Self>(),
-            ..Requirements::default()
-        }
+        Requirements::boxed::<Self>(LATEST.end() + self.kept(), self.ghosts().row() + Heap::ROW)
     }
 
     /// A past is retained for as many evictions as the segment has entries.

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use super::interface::{Arrival, Measure, Requirements, SlotPolicy};
 use super::parts::{Field, List, Tier, Tiers, tiered_methods};
-use crate::store::{Extras, Hash, Index, Slot, Store, Usage};
+use crate::store::{Hash, Index, Slot, Store, Usage};
 use crate::time::Time;
 
 /// The time from which a hit makes the entry young.
@@ -49,13 +49,8 @@ impl SlotPolicy for MidpointLru {
     #[inline]
     fn requirements(&self) -> Requirements {
         Requirements {
-            extras: Extras {
-                side: PROMOTE_AT.end(),
-                ghosts: 0,
-            },
-            heap_bytes: size_of::<Self>(),
             timed: !self.promote_after.is_zero(),
-            ..Requirements::default()
+            ..Requirements::boxed::<Self>(PROMOTE_AT.end(), 0)
         }
     }
 

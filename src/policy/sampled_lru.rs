@@ -15,7 +15,7 @@ use std::cmp::Reverse;
 
 use super::interface::{Arrival, Measure, Requirements, SlotPolicy};
 use super::parts::Field;
-use crate::store::{Extras, Forwarding, Index, Queue, Slot, Store};
+use crate::store::{Forwarding, Index, Queue, Slot, Store};
 use crate::time::Time;
 
 /// The low byte of a stamp is the slot's meta byte, and the rest is its side data.
@@ -107,9 +107,7 @@ fn set_stamp(index: &mut Index, slot: Slot, tick: u64) {
 }
 
 fn bucket_after(index: &Index, bucket: usize) -> usize {
-    Some(bucket + 1)
-        .filter(|&next| next < index.buckets())
-        .unwrap_or(0)
+    (bucket + 1) * usize::from(bucket + 1 < index.buckets())
 }
 
 impl SampledLru {
@@ -187,14 +185,7 @@ impl SampledLru {
 impl SlotPolicy for SampledLru {
     #[inline]
     fn requirements(&self) -> Requirements {
-        Requirements {
-            extras: Extras {
-                side: STAMP_HIGH.end(),
-                ghosts: 0,
-            },
-            heap_bytes: size_of::<Self>(),
-            ..Requirements::default()
-        }
+        Requirements::boxed::<Self>(STAMP_HIGH.end(), 0)
     }
 
     fn on_insert(&mut self, store: &mut Store, slot: Slot, _: Arrival, _: Time) {
@@ -270,11 +261,7 @@ impl SlotPolicy for SampledLru {
     #[cfg(any(test, fuzzing))]
     fn check(&self, store: &Store) {
         let (index, held) = (store.index(), self.pool.held());
-        assert_eq!(
-            self.tracked,
-            store.usage().entries,
-            "lost track of an entry"
-        );
+        assert_eq!(self.tracked, store.usage().entries, "an entry is lost");
         assert!(self.hand.0.max(self.slow_hand) < index.buckets());
         assert!(held.is_sorted_by(|newer, older| newer.used >= older.used));
         let mut pooled = 0;
@@ -289,7 +276,6 @@ impl SlotPolicy for SampledLru {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::memory::{Pages, Region};
     use crate::store::Hasher;
 
     #[test]
@@ -297,9 +283,7 @@ mod tests {
         // The larger index is the slow hand's worst case: the longest lap at one use a tick.
         for buckets in [Index::MIN_BUCKETS, BUCKETS_PER_USE - 2] {
             let mut policy = SampledLru::new(1);
-            let extras = policy.requirements().extras;
-            let region = Region::map(extras.index_bytes(buckets), Pages::Small).unwrap();
-            let index = &mut Index::new(region, buckets, extras);
+            let index = &mut Index::mapped(buckets, STAMP_HIGH.end(), 0);
             let mut claim = |key| index.claim(Hasher::new(1).hash(key), |_, _, _| {});
             let [idle, busy] = [b"idle", b"busy"].map(|key| claim(key).unwrap());
 

@@ -10,13 +10,13 @@
 
 use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
 use super::parts::{Ghosts, List, Tier, Tiers, tiered_methods};
-use crate::store::{Extras, Hash, Index, Place, Slot, Store, Usage};
+use crate::store::{Hash, Index, Place, Slot, Store, Usage};
 use crate::time::Time;
 
-/// The FIFO gives the victim while it holds more than one part in this many: Kin.
+/// The FIFO gives the victim while it holds more than one part in this many: the paper's Kin.
 const NEWCOMERS: usize = 4;
 
-/// Keys are remembered for entries that would fill one part in this many: Kout.
+/// Keys are remembered for entries that would fill one part in this many: the paper's Kout.
 const REMEMBERED: u64 = 2;
 
 /// A row is asked to hold little more than four keys on average, so it seldom overflows.
@@ -53,14 +53,7 @@ impl SlotPolicy for TwoQueue {
 
     #[inline]
     fn requirements(&self) -> Requirements {
-        Requirements {
-            extras: Extras {
-                side: List::SIDE,
-                ghosts: GHOSTS.row(),
-            },
-            heap_bytes: size_of::<Self>(),
-            ..Requirements::default()
-        }
+        Requirements::boxed::<Self>(List::SIDE, GHOSTS.row())
     }
 
     fn before_insert(&mut self, store: &mut Store, hash: Hash, _: Usage) {

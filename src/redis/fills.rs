@@ -11,8 +11,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::error::{Error, LoadError};
-use crate::cache::Failure;
 use crate::flight::AnyError;
+use crate::load::Failure;
 use crate::time::Time;
 use crate::{Cache, Loaded};
 

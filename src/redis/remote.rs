@@ -12,7 +12,7 @@ use super::error::{Error, LoadError};
 use super::fills::Fills;
 use super::node::Node;
 use super::router::Router;
-use crate::cache::Own;
+use crate::load::Own;
 use crate::{Cache, Loaded};
 
 pub struct Remote {

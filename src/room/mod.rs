@@ -4,13 +4,15 @@
 //! victims free goes to whoever needs it. While there is no large entry and no shared limit, each
 //! segment has its equal part and none of this runs.
 
-mod ledger;
+mod bounds;
+mod limits;
 mod plan;
-mod provide;
 mod reclaim;
+mod reserve;
 mod resize;
+mod state;
 
-pub use self::ledger::Ledger;
-pub use self::plan::{Overhead, Planner, Sizing};
-pub use self::provide::{Claim, Lack};
+pub use self::plan::{Overhead, Planner, SizeOptions};
 pub use self::reclaim::Reclaimer;
+pub use self::reserve::{Need, Priority};
+pub use self::state::Room;

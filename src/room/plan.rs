@@ -14,13 +14,14 @@ const LEAST_BYTES: usize = 256 << 10;
 const LEAST_ENTRIES: usize = 1024;
 const LEAST_PAYLOAD: usize = 128 << 10;
 
-/// Any entry of up to one part in this many of the capacity fits, or up to this many bytes.
+/// Any entry of up to one part in this many of the capacity fits, or up to this many bytes. A larger
+/// part would let one write empty much of the cache, and the heap's lengths are 32 bits.
 const LARGEST_PART: usize = 8;
 const LARGEST_BYTES: usize = 1_000 << 20;
 
 /// The options that bear on sizes.
 #[derive(Clone, Copy, Debug)]
-pub struct Sizing {
+pub struct SizeOptions {
     pub segments: Option<usize>,
     pub max_entry_size: Option<usize>,
     pub max_entries: Option<usize>,
@@ -34,7 +35,7 @@ pub struct Sizing {
     pub largest_inline: usize,
 }
 
-impl Default for Sizing {
+impl Default for SizeOptions {
     fn default() -> Self {
         Self {
             segments: None,
@@ -59,7 +60,7 @@ pub struct Overhead {
 /// All that is fixed when a cache is built, and from which any capacity can be planned.
 #[derive(Clone, Copy, Debug)]
 pub struct Planner {
-    pub sizing: Sizing,
+    pub options: SizeOptions,
     pub requirements: Requirements,
     overhead: Overhead,
     pub segments: usize,
@@ -81,23 +82,23 @@ pub struct Plan {
 impl Planner {
     pub fn new(
         capacity: usize,
-        sizing: Sizing,
+        options: SizeOptions,
         requirements: Requirements,
         overhead: Overhead,
     ) -> Result<Self, BuildError> {
-        let share = sizing.evict_to;
+        let share = options.evict_to;
         if !(share > 0.0 && share <= 1.0) {
             return BuildError::refuse(format!(
                 "evict_to({share}) is out of range; use a share above 0 and at most 1"
             ));
         }
         let mut planner = Self {
-            sizing,
+            options,
             requirements,
             overhead,
-            segments: sizing.segments.unwrap_or(DEFAULT_SEGMENTS),
+            segments: options.segments.unwrap_or(DEFAULT_SEGMENTS),
         };
-        if sizing.segments.is_none() {
+        if options.segments.is_none() {
             planner.choose_segments(capacity);
         }
 
@@ -108,9 +109,9 @@ impl Planner {
             ));
         }
         for (option, value, least) in [
-            ("max_entry_size", sizing.max_entry_size, 1),
-            ("max_entries", sizing.max_entries, segments),
-            ("max_payload", sizing.max_payload, segments),
+            ("max_entry_size", options.max_entry_size, 1),
+            ("max_entries", options.max_entries, segments),
+            ("max_payload", options.max_payload, segments),
         ] {
             return BuildError::refuse(match value {
                 Some(0) => format!(
@@ -138,7 +139,7 @@ impl Planner {
 
     fn is_ample(&self, capacity: usize) -> bool {
         let least = self.limits_of(self.segments - 1).share;
-        let wanted = self.sizing.max_entry_size.unwrap_or(0);
+        let wanted = self.options.max_entry_size.unwrap_or(0);
         capacity / self.segments >= LEAST_BYTES
             && least.entries >= LEAST_ENTRIES
             && least.payload >= LEAST_PAYLOAD.max(wanted)
@@ -149,8 +150,8 @@ impl Planner {
     #[inline]
     pub fn limits(&self) -> Usage {
         Usage {
-            entries: self.sizing.max_entries.unwrap_or(usize::MAX),
-            payload: self.sizing.max_payload.unwrap_or(usize::MAX),
+            entries: self.options.max_entries.unwrap_or(usize::MAX),
+            payload: self.options.max_payload.unwrap_or(usize::MAX),
         }
     }
 
@@ -160,21 +161,19 @@ impl Planner {
         let (count, whole) = (self.segments, self.limits());
         let each = |part: &dyn Fn(usize) -> usize| {
             let part = |limit| {
-                if limit == usize::MAX {
-                    limit
-                } else {
+                if limit < usize::MAX {
                     part(limit)
+                } else {
+                    limit
                 }
             };
-            Usage {
-                entries: part(whole.entries),
-                payload: part(whole.payload),
-            }
+            let (entries, payload) = (part(whole.entries), part(whole.payload));
+            Usage { entries, payload }
         };
         Limits {
             most: each(&|limit| if count > 1 { 0 } else { limit }),
             share: each(&|limit| limit / count + usize::from(number < limit % count)),
-            evict_to: self.sizing.evict_to,
+            evict_to: self.options.evict_to,
         }
     }
 
@@ -220,13 +219,13 @@ impl Planner {
         let largest = (capacity / LARGEST_PART)
             .min(LARGEST_BYTES)
             .max(half_segment);
-        let lanes = Heap::overhead(capacity, self.sizing.largest_inline);
+        let lanes = Heap::overhead(capacity, self.options.largest_inline);
         let beside_heap = (len * segments).saturating_sub(lanes) / LINE * LINE;
         let page =
-            (self.sizing.page).filter(|&page| self.leaves_room_for(largest, beside_heap, page));
+            (self.options.page).filter(|&page| self.leaves_room_for(largest, beside_heap, page));
         let max = page.map_or(half_segment, |_| largest);
         let limit = self.limits().payload;
-        BuildError::refuse(match self.sizing.max_entry_size.unwrap_or(0) {
+        BuildError::refuse(match self.options.max_entry_size.unwrap_or(0) {
             wanted if wanted > LARGEST_ENTRY => format!(
                 "max_entry_size({wanted}) is more than any cache takes, since an entry is under 2 \
                  GiB; lower it to {max} for this one, and store larger values in pieces"
@@ -255,7 +254,7 @@ impl Planner {
     /// Whether empty segments that share `memory` can lend enough pages for an entry of `size`.
     fn leaves_room_for(&self, size: usize, memory: usize, page: usize) -> bool {
         let shortest = self.layout(memory / self.segments / page * page);
-        let lent = shortest.len - least_memory(shortest, self.sizing.largest_inline, page);
+        let lent = shortest.len - least_memory(shortest, self.options.largest_inline, page);
         lent * self.segments >= Heap::most_charged(size, page)
     }
 
@@ -270,7 +269,7 @@ impl Planner {
         let (unit, capacity) = (plan.page.unwrap_or(LINE), plan.capacity);
         let shortest = plan.memory / self.segments / unit * unit;
         let mut extra = plan.memory - shortest * self.segments;
-        let mut all = Region::map(plan.memory.next_multiple_of(unit), self.sizing.pages)
+        let mut all = Region::map(plan.memory.next_multiple_of(unit), self.options.pages)
             .map_err(|error| BuildError::unmappable(capacity, error))?;
         Ok((0..self.segments).map(move |_| {
             let len = (shortest + extra.min(unit)).min(Layout::MAX_LEN / LINE * LINE);

@@ -4,10 +4,10 @@
 //! the budgets, where another may take it. So after a fair try it makes a claim, and claims are met
 //! in order.
 
-use super::ledger::Ledger;
-use super::provide::Claim;
+use super::reserve::Priority;
+use super::state::Room;
 use crate::memory::{Extent, Grant, Heap, NoRoom, Release};
-use crate::segment::{Context, Displaced, Levy, Shortage};
+use crate::segment::{Context, Displaced, Reclaim, Shortage};
 use crate::shard::{ShardState, Shards};
 use crate::store::{Key, Queue, Usage};
 use crate::sync::back_off;
@@ -18,13 +18,15 @@ use crate::time::Time;
 const SAMPLE: usize = 8;
 
 /// A large entry's writer evicts up to this many times its size before it makes a claim, which sends
-/// pages through the system. Later writers use the holes. With 4, one write in twelve faults.
+/// pages through the system. Later writers use the gaps. With 4, one write in twelve faults.
 const HEAP_EFFORT: usize = 32;
 
-/// It stops sooner at one part in this many of the capacity, which is the largest entry's.
+/// It stops sooner at one part in this many of the capacity, so that one write never evicts much more
+/// than the largest entry would need.
 const EFFORT_PART: usize = 8;
 
-/// A ring does without once this many times its step has been evicted and has freed no pages.
+/// A ring does without once this many times its step has been evicted and has freed no pages. Its
+/// writer can always evict the ring's own entries, so it is not worth a long search.
 const RING_EFFORT: usize = 4;
 
 /// A claim on memory is given up after so many waits, about a tenth of a second, with nothing to evict
@@ -34,9 +36,9 @@ const MOST_WAITS: u64 = 2_000;
 
 /// One write's way to the room that it needs.
 pub struct Reclaimer<'a> {
-    ledger: &'a Ledger,
+    room: &'a Room,
     shards: &'a Shards,
-    levy: Levy<'a>,
+    reclaim: Reclaim<'a>,
     /// Where the next search of the segments begins.
     cursor: usize,
 }
@@ -44,37 +46,41 @@ pub struct Reclaimer<'a> {
 impl<'a> Reclaimer<'a> {
     /// If the write is to replace the value of a `key`, that value may leave early, and is not
     /// evicted. `seed` stands in for chance.
-    pub fn new(ledger: &'a Ledger, shards: &'a Shards, key: Option<Key<'a>>, seed: usize) -> Self {
+    pub fn new(room: &'a Room, shards: &'a Shards, key: Option<Key<'a>>, seed: usize) -> Self {
         Self {
-            ledger,
+            room,
             shards,
-            levy: Levy::new(key),
+            reclaim: Reclaim::new(key),
             cursor: seed,
         }
     }
 
     pub fn has_displaced(&self) -> bool {
-        self.levy.displaced.is_some()
+        self.reclaim.displaced.is_some()
     }
 
     pub fn take_displaced(&mut self) -> Option<Displaced> {
-        self.levy.displaced.take()
+        self.reclaim.displaced.take()
     }
 
     /// Copies an entry into the heap. Gives nothing if the system refuses the address space, or a
     /// resize has made the entry one that does not belong there.
     pub fn store(&mut self, key: &[u8], value: &[u8], cx: &mut Context) -> Option<Extent> {
-        let (ledger, size) = (self.ledger, key.len() + value.len());
-        let (heap, seed, capacity) = (&ledger.heap, self.cursor, ledger.capacity());
+        let (room, size) = (self.room, key.len() + value.len());
+        let (heap, seed, capacity) = (&room.heap, self.cursor, room.bounds.capacity());
         let limit =
-            self.levy.evicted + size.saturating_mul(HEAP_EFFORT).min(capacity / EFFORT_PART);
+            self.reclaim.evicted + size.saturating_mul(HEAP_EFFORT).min(capacity / EFFORT_PART);
         let mut grant = None;
-        while let Some(page) = ledger.page().filter(|_| size <= ledger.max_entry()) {
-            if !ledger.uses_heap() {
-                ledger.open_heap(self.shards, page);
+        while let Some(page) = room
+            .bounds
+            .page()
+            .filter(|_| size <= room.bounds.max_entry())
+        {
+            if !room.uses_heap() {
+                room.open_heap(self.shards, page);
             }
             // The place of the last victim is the likeliest to fit.
-            let lane = self.levy.lane.map_or(seed, |lane| heap.choice_of(lane));
+            let lane = self.reclaim.lane.map_or(seed, |lane| heap.choice_of(lane));
             let missing = match heap.store((key, value), capacity, lane, grant.as_mut()) {
                 Ok(extent) => return Some(extent),
                 Err(NoRoom::Refused) => break,
@@ -88,7 +94,7 @@ impl<'a> Reclaimer<'a> {
             };
             let wanted = (missing - balance).max(1) as usize;
             if !self.free_unused(wanted, release, cx)
-                && (self.levy.evicted > limit || !self.evict_for_memory(cx))
+                && (self.reclaim.evicted > limit || !self.evict_for_memory(cx))
             {
                 let most = Heap::most_charged(size, page);
                 grant = Some(self.claim_memory(most, cx));
@@ -103,23 +109,20 @@ impl<'a> Reclaimer<'a> {
         key: Key,
         queue: Queue,
         bytes: usize,
-        claim: Claim,
+        priority: Priority,
         cx: &mut Context,
     ) -> bool {
-        let (budget, limit) = (
-            self.ledger.heap.budget(),
-            self.levy.evicted + bytes * RING_EFFORT,
-        );
-        let capacity = self.ledger.capacity();
-        let release = match claim {
-            Claim::Spare => Release::Surplus { size: 0, capacity },
-            Claim::Victims => Release::Any,
+        let (budget, capacity) = (self.room.heap.budget(), self.room.bounds.capacity());
+        let limit = self.reclaim.evicted + bytes * RING_EFFORT;
+        let release = match priority {
+            Priority::Spare => Release::Surplus { size: 0, capacity },
+            Priority::Victims => Release::Any,
         };
         let mut grant = loop {
             if let Some(grant) = budget.try_take(bytes, bytes) {
                 break grant;
             }
-            let may_evict = claim == Claim::Victims && self.levy.evicted <= limit;
+            let may_evict = priority == Priority::Victims && self.reclaim.evicted <= limit;
             if !(self.free_unused(bytes, release, cx) || may_evict && self.evict_for_memory(cx)) {
                 return false;
             }
@@ -132,7 +135,7 @@ impl<'a> Reclaimer<'a> {
     /// Waits until `usage` of the shared limits is this writer's. Hold no other part of them.
     pub fn claim_limits(&mut self, usage: Usage, cx: &mut Context) -> [Option<Grant<'a>>; 2] {
         let mut grants = [None, None];
-        for (measure, budget) in self.ledger.shared_limits().filter(|it| it.0.of(usage) > 0) {
+        for (measure, budget) in self.room.limits.iter().filter(|it| it.0.of(usage) > 0) {
             let (grant, mut waits) = (budget.claim(measure.of(usage)), 0);
             while !grant.is_met() {
                 // With nothing to evict, writers that came earlier have the rest, and will store it.
@@ -148,14 +151,14 @@ impl<'a> Reclaimer<'a> {
 
     /// Waits until `bytes` of memory are this writer's. Hold no other memory, and no part of a limit.
     pub fn claim_memory(&mut self, bytes: usize, cx: &mut Context) -> Grant<'a> {
-        let (grant, mut waits) = (self.ledger.heap.budget().claim(bytes), 0);
+        let (grant, mut waits) = (self.room.heap.budget().claim(bytes), 0);
         while !grant.is_met() && waits < MOST_WAITS {
             if self.free_unused(grant.shortfall(), Release::Any, cx) || self.evict_for_memory(cx) {
                 waits = 0;
             } else {
                 back_off(waits);
                 waits += 1;
-                if waits == MOST_WAITS && self.ledger.heap.has_values() {
+                if waits == MOST_WAITS && self.room.heap.has_values() {
                     waits /= 2;
                 }
             }
@@ -165,68 +168,57 @@ impl<'a> Reclaimer<'a> {
 
     /// Frees up to about `wanted` bytes that no live entry is using. Says whether there were any.
     fn free_unused(&mut self, wanted: usize, release: Release, cx: &mut Context) -> bool {
-        let ledger = self.ledger;
-        if ledger.heap.release(wanted, release) {
+        let room = self.room;
+        if room.heap.release(wanted, release) {
             return true;
         }
-        let Some(number) = ledger.census.with_spare(self.cursor) else {
+        let Some(number) = room.census.with_spare(self.cursor) else {
             return self.expire(wanted, cx);
         };
         self.cursor = number;
-        let trimmed = self.visit(number, |_, state| trim(ledger, state, wanted, cx));
+        let trimmed = self.visit(number, |_, state| trim(room, state, wanted, cx));
         // It may have filled up since it last said so, and then others may have some.
-        trimmed
-            || ledger
-                .census
-                .with_spare(number)
-                .is_some_and(|next| next != number)
+        trimmed || (room.census.with_spare(number)).is_some_and(|next| next != number)
     }
 
     /// Reclaims expired entries, if one of a few segments has any.
     fn expire(&mut self, wanted: usize, cx: &mut Context) -> bool {
-        let mut sample = self.ledger.census.from(self.cursor).take(SAMPLE);
-        let is_due = |&number: &usize| self.shards.earliest_in(number) <= cx.now;
-        let Some(number) = (cx.now > Time::START)
-            .then(|| sample.find(is_due))
-            .flatten()
-        else {
-            return false;
-        };
-        self.visit(number, |_, state| state.segment.expire_bytes(wanted, cx))
+        let mut sample = self.room.census.from(self.cursor).take(SAMPLE);
+        let due = sample
+            .find(|&number| cx.now > Time::START && self.shards.earliest_in(number) <= cx.now);
+        due.is_some_and(|it| self.visit(it, |_, state| state.segment.expire_bytes(wanted, cx)))
     }
 
     fn evict_for_memory(&mut self, cx: &mut Context) -> bool {
-        (self.ledger.page()).is_some_and(|page| self.evict(Shortage::Memory { page }, cx))
+        (self.room.bounds.page()).is_some_and(|page| self.evict(Shortage::Memory { page }, cx))
     }
 
     /// Has the segment with the oldest next victim judge it. Says whether there was any to judge.
     fn evict(&mut self, shortage: Shortage, cx: &mut Context) -> bool {
-        let ledger = self.ledger;
-        let turn = ledger.turn(shortage.measure());
-        self.cursor = self
-            .cursor
-            .wrapping_mul(0x9e37_79b9)
-            .wrapping_add(0x7f4a_7c15)
-            .rotate_right(16);
+        let room = self.room;
+        let turn = room.turn(shortage.measure());
+        let stirred = self.cursor.wrapping_mul(0x9e37_79b9);
+        self.cursor = stirred.wrapping_add(0x7f4a_7c15).rotate_right(16);
         let mut queues = [turn].into_iter().chain(Queue::BOTH);
-        let oldest = |queue| Some((queue, ledger.census.oldest(queue, self.cursor, SAMPLE)?));
+        let oldest = |queue| Some((queue, room.census.oldest(queue, self.cursor, SAMPLE)?));
         let Some((queue, number)) = queues.find_map(oldest) else {
             return false;
         };
-        ledger.stop_filling();
-        self.visit(number, |levy, state| {
+        room.census.set_filling(false);
+        self.visit(number, |reclaim, state| {
             let segment = &mut state.segment;
             // The ring that an entry leaves will be trimmed, and that repays this.
-            if let Some(page) = ledger.page().filter(|_| segment.blocks_promotion(queue)) {
-                let step = segment.step(Queue::Main, page);
-                ledger
-                    .heap
-                    .budget()
-                    .overdraw(segment.grow(Queue::Main, step));
+            if let Some(page) = room
+                .bounds
+                .page()
+                .filter(|_| segment.blocks_promotion(queue))
+            {
+                let taken = segment.grow(Queue::Main, segment.step(Queue::Main, page));
+                room.heap.budget().overdraw(taken);
             }
-            segment.levy(levy, queue, shortage, cx);
+            segment.reclaim(reclaim, queue, shortage, cx);
             if let Shortage::Limit(measure, _) = shortage {
-                ledger.return_limit(state, measure, 0);
+                room.limits.take_back(segment, measure, 0);
             }
         });
         self.cursor = number;
@@ -236,16 +228,19 @@ impl<'a> Reclaimer<'a> {
     fn visit<R>(
         &mut self,
         number: usize,
-        change: impl FnOnce(&mut Levy, &mut ShardState) -> R,
+        change: impl FnOnce(&mut Reclaim, &mut ShardState) -> R,
     ) -> R {
         let shard = &self.shards.all()[number];
-        (self.ledger).visit(self.shards, shard, |state| change(&mut self.levy, state))
+        (self.room).visit(self.shards, shard, |state| change(&mut self.reclaim, state))
     }
 }
 
-fn trim(ledger: &Ledger, state: &mut ShardState, wanted: usize, cx: &mut Context) -> bool {
-    let page = ledger.page().filter(|&page| state.segment.has_spare(page));
+fn trim(room: &Room, state: &mut ShardState, wanted: usize, cx: &mut Context) -> bool {
+    let page = room
+        .bounds
+        .page()
+        .filter(|&page| state.segment.has_spare(page));
     let lent = page.map_or(0, |page| state.segment.trim(wanted, page, cx));
-    ledger.heap.budget().give(lent);
+    room.heap.budget().give(lent);
     lent > 0
 }

@@ -1,7 +1,7 @@
 //! Moving every segment to the memory of another capacity, one at a time. The heap stays where it is.
 
-use super::ledger::Ledger;
 use super::reclaim::Reclaimer;
+use super::state::Room;
 use crate::error::BuildError;
 use crate::segment::{Context, least_memory};
 use crate::shard::Shards;
@@ -10,7 +10,7 @@ use crate::store::Record;
 /// A shrink claims this much memory at a time, since writers wait behind each claim.
 const SHRINK_STEP: usize = 1 << 20;
 
-impl Ledger {
+impl Room {
     /// Runs no code of the user's. Nothing changes if it fails.
     pub fn resize(
         &self,
@@ -23,7 +23,8 @@ impl Ledger {
         let regions = self.planner.map(&new)?;
 
         // Meanwhile, take only what suits both. Each segment then loses what it took before.
-        self.accept(old.max_entry.min(new.max_entry), old.page.and(new.page));
+        let max_entry = old.max_entry.min(new.max_entry);
+        (self.bounds).set(old.capacity, max_entry, old.page.and(new.page));
         let is_stricter = new.max_entry < old.max_entry || new.page < old.page;
         let must_go = |record: Record| {
             record.payload() > new.max_entry || (new.page.is_none() && record.extent().is_some())
@@ -34,9 +35,8 @@ impl Ledger {
         for (shard, region) in shards.all().iter().zip(regions) {
             self.visit(shards, shard, |state| {
                 let (segment, whole) = (&mut state.segment, self.planner.layout(region.len()));
-                segment.largest_inline = segment
-                    .largest_inline
-                    .min(new.max_entry.max(self.planner.sizing.largest_inline));
+                let most = new.max_entry.max(self.bounds.largest_inline());
+                segment.largest_inline = segment.largest_inline.min(most);
                 let had = segment.store().layout().memory();
                 // Beside a heap, a segment keeps what it has, and grows when it needs to.
                 let lent = new.page.filter(|_| self.uses_heap()).map_or(0, |page| {
@@ -60,15 +60,14 @@ impl Ledger {
             budget.overdraw(less);
             self.heap.shrink();
         }
-        self.accept(new.max_entry, new.page);
-        self.set_capacity(capacity);
+        self.bounds.set(capacity, new.max_entry, new.page);
         *plan = new;
         Ok(())
     }
 
     /// Evicts until the memory that is owed at this moment has been freed.
     pub fn repay(&self, shards: &Shards, cx: &mut Context) {
-        if self.uses_heap() && self.page().is_some() {
+        if self.uses_heap() && self.bounds.page().is_some() {
             Reclaimer::new(self, shards, None, 0).claim_memory(0, cx);
         }
     }

@@ -17,13 +17,16 @@ use crate::store::{Index, Layout, Usage};
 /// large their number wanders, and this keeps the boundary still.
 const PADDING: usize = 256;
 
-/// An index that wastes one part in this many of its segment shrinks at once.
+/// An index that wastes one part in this many of its segment shrinks at once. With the rings' slack,
+/// any more would break the promise that three quarters of a segment fill before it evicts.
 pub const URGENT_WASTE: usize = 16;
 
-/// One that wastes a part in this many of itself shrinks if it goes on for a lap of the rings.
+/// One that wastes a part in this many of itself, about a byte for each entry, shrinks if that goes on
+/// for a lap of the rings.
 const LASTING_WASTE: usize = 8;
 
-/// A segment asks for huge pages once a part in this many of it is live, or this many bytes are.
+/// A segment asks for huge pages once a part in this many of it is live, or this many bytes are. Before
+/// that, they would make a nearly empty cache resident.
 const HUGE_PART: usize = 4;
 const HUGE_BYTES: usize = 4 << 20;
 
@@ -66,10 +69,8 @@ pub fn tolerance(layout: Layout) -> usize {
 /// like those of `usage`, which take `bytes`. Its limits allow no more than `most`.
 pub fn ideal_buckets(layout: Layout, usage: Usage, bytes: usize, most: Usage) -> usize {
     let entries = usage.entries.max(1) as f64;
-    let (ring, index) = (
-        layout.ring_for(bytes) as f64 / entries,
-        layout.extras.entry_bytes(),
-    );
+    let ring = layout.ring_for(bytes) as f64 / entries;
+    let index = layout.extras.entry_bytes();
     // Reserved slots and rounding add this much, which would starve a tiny segment's ring.
     let spare = layout.extras.index_bytes(Index::MIN_BUCKETS);
     let by_bytes = layout.len.saturating_sub(spare) as f64 / (ring + index);

@@ -11,7 +11,8 @@ use super::state::Segment;
 use crate::store::{Offset, Queue};
 use crate::time::Time;
 
-/// The records at each ring's tail, and then the buckets, that one write looks at.
+/// The records at each ring's tail, and then the buckets, that one write looks at. A write adds one
+/// entry, so a few are enough to catch up.
 const STEPS: usize = 4;
 
 /// The writes that leave the buckets alone after one has had nothing expired in it. Where entries
@@ -69,11 +70,8 @@ impl Segment {
         let tail = self.store.ring(queue).tail();
         let is_expired = tail.is_some_and(|at| self.store.record(at).is_expired(cx.now));
         if is_expired {
-            self.discard(
-                self.store.identify_oldest(queue).1,
-                RemovalCause::Expired,
-                cx,
-            );
+            let (_, place) = self.store.identify_oldest(queue);
+            self.discard(place, RemovalCause::Expired, cx);
             self.store.prefetch_next_victim(queue);
         }
         is_expired
@@ -113,10 +111,10 @@ impl Segment {
     /// entry. This spares the insert a choice between evicting and copying all that lies between.
     pub(super) fn take_expired_place(&mut self, len: usize, cx: &mut Context) -> Option<Offset> {
         Queue::BOTH.into_iter().find_map(|queue| {
-            let hole = self.store.ring(queue).hole()?;
-            let mut end = hole.start;
-            while end < hole.start + len {
-                let at = (end < hole.end).then_some(Offset(end as u32))?;
+            let last_dead = self.store.ring(queue).last_dead()?;
+            let mut end = last_dead.start;
+            while end < last_dead.start + len {
+                let at = (end < last_dead.end).then_some(Offset(end as u32))?;
                 if let Some(dead) = self.store.dead_len(at) {
                     end += dead;
                 } else if self.store.record(at).is_expired(cx.now) {
@@ -127,7 +125,7 @@ impl Segment {
                     return None;
                 }
             }
-            Some(self.store.reuse(queue, hole.start..end, len))
+            Some(self.store.reuse(queue, last_dead.start..end, len))
         })
     }
 }

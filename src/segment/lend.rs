@@ -39,11 +39,7 @@ impl Segment {
 
     /// The whole pages that a cramped ring asks for.
     pub fn growth(&self, queue: Queue, page: usize) -> usize {
-        let index = if queue == Queue::Main {
-            self.index_growth()
-        } else {
-            0
-        };
+        let index = self.index_growth() * usize::from(queue == Queue::Main);
         self.step(queue, page) + index / page * page
     }
 
@@ -58,11 +54,7 @@ impl Segment {
             Queue::Main if self.policy.has_queues() => {
                 // Making way in probation moves records here unjudged, unless the cache is full.
                 let spills = self.fullness != Fullness::Full && !probation.fits(len);
-                let spilled = if spills {
-                    probation.live().min(self.largest_inline)
-                } else {
-                    0
-                };
+                let spilled = probation.live().min(self.largest_inline) * usize::from(spills);
                 let len = len + spilled + self.index_growth();
                 !main.fits(len) && room(&self.store) <= len
             }
@@ -72,18 +64,12 @@ impl Segment {
 
     /// Whether the oldest entry of `queue` could not be kept unless main evicts, or grows as it may.
     pub fn blocks_promotion(&self, queue: Queue) -> bool {
-        let tail = self
-            .store
-            .ring(queue)
-            .tail()
-            .filter(|_| queue == Queue::Probation);
-        tail.is_some_and(|at| {
-            let len = self
-                .store
-                .dead_len(at)
-                .map_or_else(|| self.store.record(at).len(), |_| self.largest_inline);
-            self.is_cramped(Queue::Main, len)
-        })
+        let len = |at| match self.store.dead_len(at) {
+            Some(_) => self.largest_inline,
+            None => self.store.record(at).len(),
+        };
+        let tail = self.store.ring(queue).tail();
+        queue == Queue::Probation && tail.is_some_and(|at| self.is_cramped(Queue::Main, len(at)))
     }
 
     /// Whether it has too little of a ring for a record of `len` to be judged fairly, whatever
@@ -125,18 +111,9 @@ impl Segment {
     /// Whether a [trim](Self::trim) would free anything.
     pub fn has_spare(&self, page: usize) -> bool {
         let [probation, main] = self.spare_in(self.trimmed_index());
-        let roomiest = if probation > main {
-            Queue::Probation
-        } else {
-            Queue::Main
-        };
-        let step = self.step(roomiest, page);
-        probation + main
-            >= if self.is_empty() {
-                page
-            } else {
-                step + step / 4
-            }
+        let step = self.step(Queue::BOTH[usize::from(probation <= main)], page);
+        let least = if self.is_empty() { page } else { step / 4 * 5 };
+        probation + main >= least
     }
 
     /// Lends `wanted` bytes if it can spare them, or more if it has plenty. Says how many it lent.
@@ -149,12 +126,7 @@ impl Segment {
         let from_probation = (probation as u64 * bytes as u64 / spare.max(1) as u64) as usize;
         let probation = present.span(Queue::Probation).len() - from_probation;
         let layout = present.lending(present.lent + bytes, probation);
-
-        if bytes > 0 && self.reshape(layout, cx) {
-            bytes
-        } else {
-            0
-        }
+        bytes * usize::from(bytes > 0 && self.reshape(layout, cx))
     }
 
     /// The present layout, with a smaller index if that is worth rebuilding.
@@ -170,20 +142,14 @@ impl Segment {
 
     /// The bytes that each ring could do without.
     fn spare_in(&self, layout: Layout) -> [usize; 2] {
-        let least = [
-            LEAST_PROBATION,
-            layout.ring_for(self.largest_inline + MAX_OVERHEAD),
-        ];
+        let least_main = layout.ring_for(self.largest_inline + MAX_OVERHEAD);
+        let least = [LEAST_PROBATION, least_main];
         Queue::BOTH.map(|queue| {
             let ring = self.store.ring(queue);
             // No record is split, so a ring cannot be filled to the byte.
             let margin = (ring.live() / 128).min(2 * self.largest_inline) + MAX_OVERHEAD;
             // A queue's dead records are its slack. Were they trimmed, it would evict to get more.
-            let dead = if self.policy.has_queues() {
-                ring.dead().min(ring.capacity() / 8)
-            } else {
-                0
-            };
+            let dead = ring.dead().min(ring.capacity() / 8) * usize::from(self.policy.has_queues());
             let needed = layout.ring_for(ring.live() + margin) + dead;
             (layout.span(queue).len()).saturating_sub(needed.max(least[queue as usize]))
         })

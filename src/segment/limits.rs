@@ -61,14 +61,11 @@ mod tests {
     #[test]
     fn a_floor_is_what_decimal_arithmetic_gives() {
         for (percent, entries) in (1..=100).flat_map(|p| (1..300).map(move |n| (p, n))) {
-            let most = Usage {
-                entries,
-                payload: 0,
-            };
-            let (share, evict_to) = (most, percent as f64 / 100.0);
+            let (mut most, evict_to) = (Usage::default(), percent as f64 / 100.0);
+            most.entries = entries;
             let limits = Limits {
                 most,
-                share,
+                share: most,
                 evict_to,
             };
             assert_eq!(limits.floor(Measure::Entries), entries * percent / 100);

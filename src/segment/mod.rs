@@ -9,9 +9,9 @@ mod counts;
 mod evict;
 mod expire;
 mod lend;
-mod levy;
 mod limits;
 mod queues;
+mod reclaim;
 mod remove;
 mod reshape;
 mod restore;
@@ -20,6 +20,6 @@ mod write;
 
 pub use self::context::{Context, NeedsClock, RemovalCause, Removals};
 pub use self::lend::least_memory;
-pub use self::levy::{Displaced, Levy, Shortage};
 pub use self::limits::Limits;
+pub use self::reclaim::{Displaced, Reclaim, Shortage};
 pub use self::state::{Fullness, Segment};

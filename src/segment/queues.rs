@@ -14,7 +14,8 @@ pub const CHANCES: usize = 1024;
 /// A record uses up one more chance for each time that it is this long, which bounds the copying.
 const CHANCE_BYTES: usize = 32 << 10;
 
-/// One part in this many of main is kept free at its head, ahead of need.
+/// One part in this many of main is kept free at its head. So cleaning can keep ahead of the writes by
+/// moving this many bytes for each one written, at a cost of under 2% of the ring.
 pub const HEADROOM: usize = 64;
 
 /// Why a ring's tail is advancing.
@@ -101,10 +102,7 @@ impl<'a> Queues<'a> {
         };
         if !spared {
             let weighed = (self.measure == Measure::Bytes).then(|| record.weight());
-            match self
-                .policy
-                .judge(self.store, hash, place, weighed, *chances == 0)
-            {
+            match (self.policy).judge(self.store, hash, place, weighed, *chances == 0) {
                 Verdict::Evict => return Some(place),
                 Verdict::Keep => *chances = chances.saturating_sub(1 + len / CHANCE_BYTES),
             }

@@ -33,7 +33,7 @@ pub struct Segment {
     /// Main is never trimmed so far that it could not take an entry of this size.
     pub largest_inline: usize,
     /// A slot policy's next victim as of the last census, and whether one such has been read since
-    /// the last levy.
+    /// a writer's last visit.
     pub(super) watched: Option<Slot>,
     pub(super) is_reprieved: bool,
     /// The writes that are yet to leave the buckets alone: see `expire`.
@@ -167,9 +167,8 @@ impl Segment {
         cx: &mut Context,
     ) {
         if self.must_read_removed(cx) {
-            cause = self
-                .counts
-                .count_removal(self.store.record(place.at), cause, cx);
+            let record = self.store.record(place.at);
+            cause = self.counts.count_removal(record, cause, cx);
         } else {
             *self.counts.of(cause) += 1;
         }

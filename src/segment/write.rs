@@ -196,8 +196,8 @@ impl Segment {
             ..self.store.record(place.at).expiry()
         };
         // Written again, it loses that mark.
-        let is_brief = self.store.record(place.at).is_brief();
-        if !is_brief && self.store.set_expiry(place, expiry, cx.now) {
+        let is_short_lived = self.store.record(place.at).is_short_lived();
+        if !is_short_lived && self.store.set_expiry(place, expiry, cx.now) {
             return;
         }
 

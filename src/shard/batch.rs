@@ -4,7 +4,7 @@ use super::state::ShardState;
 use super::table::Shards;
 use crate::store::{Key, Record};
 use crate::sync::{Announcement, ReadGuard};
-use crate::time::{Clock, Time};
+use crate::time::Time;
 
 /// The most keys in one batch. With more, the first ones' buckets would be out of the nearest
 /// cache before they were read, and a writer would wait longer.
@@ -25,12 +25,7 @@ struct Hold<'a> {
 impl Shards {
     /// `take` gets each key's position and its record, under a lock.
     #[inline(always)]
-    pub fn read_batch(
-        &self,
-        keys: &[Key],
-        clock: &Clock,
-        mut take: impl FnMut(usize, Option<Record>),
-    ) {
+    pub fn read_batch(&self, keys: &[Key], mut take: impl FnMut(usize, Option<Record>)) {
         let (mut hold, mut now) = (Hold::default(), Time::UNREAD);
         hold.all = self.readers.announce_for_all();
         for (lock, &key) in hold.locks.iter_mut().zip(keys) {
@@ -42,7 +37,7 @@ impl Shards {
             let locked = std::mem::replace(&mut hold.locks[at % LEAD], later);
             let shard = self.of(key);
             if let Some(state) = locked {
-                if let Ok(record) = self.access(&state.segment, key, clock, Time::UNREAD) {
+                if let Ok(record) = self.access(&state.segment, key, Time::UNREAD) {
                     state.prefer_bias();
                     shard.reads.count_shared(record.is_some());
                     take(at, record);
@@ -50,14 +45,14 @@ impl Shards {
                 }
             } else if let Some(all) = &hold.all
                 && let Some(state) = shard.lock.read_under(all)
-                && let Ok(record) = self.access(&state.segment, key, clock, Time::UNREAD)
+                && let Ok(record) = self.access(&state.segment, key, Time::UNREAD)
             {
                 all.count(record.is_some());
                 take(at, record);
                 continue;
             }
             hold = Hold::default();
-            self.read_locked(key, clock, &mut now, |record| take(at, record));
+            self.read_locked(key, &mut now, |record| take(at, record));
             if self.shared_reads {
                 hold.all = self.readers.announce_for_all();
             }

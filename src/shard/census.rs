@@ -15,13 +15,15 @@ use crate::policy::Measure;
 use crate::segment::Segment;
 use crate::store::{Queue, Store, Usage};
 
-/// A date is revised when one in this many of its queue's entries has come or gone.
+/// A date is revised when one in this many of its queue's entries has come or gone. That is
+/// finer than the dates of two segments need to be told apart, and it spares most writes a report.
 const DATE_PART: u32 = 16;
 
-/// The totals and the time hear of a queue when it has changed by one part in this many.
+/// The totals and the time hear of a queue when it has changed by one part in this many. The errors of
+/// many segments cancel out, and every report takes the totals' line from all other writers.
 const TOTALS_PART: usize = 8;
 
-/// About what an entry takes beyond its size.
+/// About what an entry takes beyond its size, so that a queue of empty entries does not look empty.
 const OVERHEAD: usize = 16;
 
 /// Added to the date of a queue whose next victim is protected, so that it gives after all others.
@@ -39,6 +41,8 @@ struct Row {
 #[derive(Default)]
 #[repr(align(64))]
 struct Totals {
+    /// Whether anything has been evicted since the cache was empty.
+    has_evicted: AtomicBool,
     now: AtomicU64,
     /// By queue, then by measure.
     held: [[AtomicUsize; 2]; 2],
@@ -69,13 +73,9 @@ pub struct Report {
 impl Report {
     /// Lets so few small inserts pass unreported that no date would change by them.
     pub fn allow_quiet(&mut self) {
-        let fewest = self
-            .dated
-            .iter()
-            .map(|dated| dated.0)
-            .filter(|&entries| entries > 0)
-            .min();
-        self.quiet = (fewest.unwrap_or(0) / DATE_PART).min(u8::MAX.into()) as u8;
+        let counts = self.dated.iter().map(|&(entries, _)| entries);
+        let fewest = counts.filter(|&entries| entries > 0).min().unwrap_or(0);
+        self.quiet = (fewest / DATE_PART).min(u8::MAX.into()) as u8;
     }
 
     /// Whether an insert of `size` may be one of those.
@@ -141,12 +141,8 @@ impl Census {
 
     /// Hears from segment `number`, whose lock is held.
     pub fn update(&self, number: usize, segment: &mut Segment, report: &mut Report) {
-        let standing = if segment.watch_next_victim() {
-            PROTECTED
-        } else {
-            0
-        };
-        (report.is_protected, report.quiet) = (standing > 0, 0);
+        (report.is_protected, report.quiet) = (segment.watch_next_victim(), 0);
+        let standing = PROTECTED * u64::from(report.is_protected);
         let store = segment.store();
         if report.has_drifted(store) {
             (self.totals.now).fetch_add(std::mem::take(&mut report.written) as u64, Relaxed);
@@ -165,23 +161,19 @@ impl Census {
         for queue in Queue::BOTH {
             let present = (store.usage_of(queue).entries as u32, store.turns(queue));
             let (entries, turns) = std::mem::replace(&mut report.dated[queue as usize], present);
-            let (turns, newest) = (
-                present.1.wrapping_sub(turns),
-                &mut report.newest[queue as usize],
-            );
+            let turns = present.1.wrapping_sub(turns);
+            let newest = &mut report.newest[queue as usize];
             let cell = &self.rows[number].dates[queue as usize];
             let old = cell.load(Relaxed);
             let kept = old & !PROTECTED;
-            let date = standing
-                | match turns {
-                    _ if present.0 == 0 => EMPTY,
-                    _ if turns >= entries => now,
-                    0 => kept,
-                    _ => {
-                        kept + (newest.saturating_sub(kept) as f64 * f64::from(turns)
-                            / f64::from(entries - 1)) as u64
-                    }
-                };
+            let span = newest.saturating_sub(kept) as f64;
+            let estimate = match turns {
+                _ if present.0 == 0 => EMPTY,
+                _ if turns >= entries => now,
+                0 => kept,
+                _ => kept + (span * f64::from(turns) / f64::from(entries - 1)) as u64,
+            };
+            let date = estimate | standing;
             if date != old {
                 cell.store(date, Relaxed);
             }
@@ -195,6 +187,18 @@ impl Census {
     #[inline]
     pub fn held(&self, queue: Queue, measure: Measure) -> usize {
         self.totals.held[queue as usize][measure as usize].load(Relaxed)
+    }
+
+    /// Whether nothing has been evicted since the cache was empty.
+    #[inline]
+    pub fn is_filling(&self) -> bool {
+        !self.totals.has_evicted.load(Relaxed)
+    }
+
+    pub fn set_filling(&self, is_filling: bool) {
+        if self.is_filling() != is_filling {
+            self.totals.has_evicted.store(!is_filling, Relaxed);
+        }
     }
 
     /// The segment with the oldest date, of the first `sample` from `first` on that have any in `queue`.

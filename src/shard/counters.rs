@@ -1,7 +1,11 @@
-//! Counts that no lock guards.
+//! The counts that no lock guards, and the sum of all counts.
 
+use std::num::Wrapping;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use super::table::Shards;
+use crate::stats::Stats;
 
 /// Misses, then hits.
 #[derive(Default)]
@@ -47,10 +51,47 @@ impl Count {
 
 /// Events that are rare, or slow anyway, so that the whole cache can share their counts.
 #[derive(Default)]
-pub struct Tally {
+pub struct Counters {
     pub load_failures: Count,
     pub refreshes: Count,
     /// Each was counted as a hit first.
     pub undecodable: Count,
     pub unencodable: Count,
+}
+
+impl Shards {
+    /// Locks one shard at a time.
+    pub fn stats(&self) -> Stats {
+        let counters = self.counters();
+        // First, so that each of these is among the hits that it is taken from.
+        let undecodable = counters.undecodable.get();
+        let mut stats = Stats {
+            hits: self.readers.reads(true).wrapping_sub(undecodable),
+            misses: self.readers.reads(false).wrapping_add(undecodable),
+            rejections: counters.unencodable.get(),
+            load_failures: counters.load_failures.get(),
+            refreshes: counters.refreshes.get(),
+            undecodable,
+            ..Stats::default()
+        };
+        for shard in self.all() {
+            let state = shard.lock.read();
+            let (counts, store) = (state.segment.counts, state.segment.store());
+            let add = |total: &mut u64, Wrapping(count)| *total = total.wrapping_add(count);
+            add(&mut stats.hits, Wrapping(shard.reads.get(true)));
+            add(&mut stats.misses, Wrapping(shard.reads.get(false)));
+            add(&mut stats.inserts, counts.inserts);
+            add(&mut stats.replacements, counts.replacements);
+            add(&mut stats.removals, counts.removals);
+            add(&mut stats.evictions, counts.evictions);
+            add(&mut stats.expirations, counts.expirations);
+            add(&mut stats.rejections, counts.rejections);
+            add(&mut stats.loads, Wrapping(shard.loads.get()));
+            add(&mut stats.relocated_bytes, Wrapping(store.relocated()));
+            stats.entries += store.usage().entries as u64;
+            stats.payload_bytes += store.usage().payload as u64;
+            stats.index_bytes += store.index().bytes() as u64;
+        }
+        stats
+    }
 }

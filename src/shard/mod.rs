@@ -4,14 +4,12 @@ mod batch;
 mod census;
 mod counters;
 mod hint;
-mod listener;
 mod read;
 mod state;
 mod table;
 
 pub use self::batch::BATCH;
 pub use self::census::Census;
-pub use self::counters::{Count, Tally};
-pub use self::listener::{Listener, Notifier};
+pub use self::counters::Count;
 pub use self::state::{Shard, ShardState};
 pub use self::table::Shards;

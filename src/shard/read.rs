@@ -1,19 +1,22 @@
 //! Reading an entry, as an access or not.
 //!
+//! A read goes in one of three ways, and each ends in the segment's one lookup. It announces itself to
+//! a biased lock, or shares the lock, or takes it alone where a hit changes the policy's order.
+//!
 //! Nearly every read of the default policy finds its shard [biased](crate::sync::Lock) and its entry
 //! far from any deadline. That path is inlined into the caller, and all else is out of line.
 
 use super::table::Shards;
 use crate::segment::{NeedsClock, Segment};
 use crate::store::{Key, Record};
-use crate::time::{Clock, Time};
+use crate::time::Time;
 
 impl Shards {
     /// `take` gets the record under the lock, or `None` with no lock held.
     #[inline(always)]
-    pub fn read<R>(&self, key: Key, clock: &Clock, take: impl FnOnce(Option<Record>) -> R) -> R {
+    pub fn read<R>(&self, key: Key, take: impl FnOnce(Option<Record>) -> R) -> R {
         if let Some(state) = self.of(key).lock.read_biased()
-            && let Ok(found) = self.access(&state.segment, key, clock, Time::UNREAD)
+            && let Ok(found) = self.access(&state.segment, key, Time::UNREAD)
         {
             state.count(found.is_some());
             if found.is_some() {
@@ -22,7 +25,7 @@ impl Shards {
             drop(state);
             return take(None);
         }
-        self.read_locked(key, clock, &mut { Time::UNREAD }, take)
+        self.read_locked(key, &mut { Time::UNREAD }, take)
     }
 
     /// Finds `key` and tells the policy of a hit, in a cache whose readers share the lock.
@@ -31,10 +34,9 @@ impl Shards {
         &self,
         segment: &'a Segment,
         key: Key,
-        clock: &Clock,
         reading: Time,
     ) -> Result<Option<Record<'a>>, NeedsClock> {
-        let found = segment.shared_hit(key, |due| clock.time_to_judge(due, reading))?;
+        let found = segment.shared_hit(key, |due| self.clock().time_to_judge(due, reading))?;
         if found.is_none() {
             self.expect_insert(segment, key);
         }
@@ -53,20 +55,19 @@ impl Shards {
     pub(super) fn read_locked<R>(
         &self,
         key: Key,
-        clock: &Clock,
         reading: &mut Time,
         take: impl FnOnce(Option<Record>) -> R,
     ) -> R {
         let shard = self.of(key);
         self.prefetch_side_data(key);
-        if *reading == Time::UNREAD && !(self.shared_reads && clock.has_coarse_time()) {
-            *reading = clock.now_if_needed();
+        if *reading == Time::UNREAD && !(self.shared_reads && self.clock().has_coarse_time()) {
+            *reading = self.clock().now_if_needed();
         }
         loop {
             if self.shared_reads {
                 let state = shard.lock.read();
                 state.prefer_bias();
-                if let Ok(found) = self.access(&state.segment, key, clock, *reading) {
+                if let Ok(found) = self.access(&state.segment, key, *reading) {
                     shard.reads.count_shared(found.is_some());
                     match found {
                         Some(_) => return take(found),
@@ -75,8 +76,8 @@ impl Shards {
                 }
             } else {
                 let segment = &mut shard.lock.write().segment;
-                let now = clock.refresh(*reading);
-                if let Ok(found) = segment.hit(key, now, now.after_any(self.to_idle)) {
+                let now = self.clock().refresh(*reading);
+                if let Ok(found) = segment.hit(key, now, now.after_any(self.lifetimes().to_idle)) {
                     shard.reads.count(found.is_some());
                     match found {
                         Some((_, record)) => return take(Some(record)),
@@ -84,28 +85,23 @@ impl Shards {
                     }
                 }
             }
-            *reading = clock.now();
+            *reading = self.clock().now();
         }
         take(None)
     }
 
     /// Looks at an entry, and leaves no trace. `look` also gets the time, if the entry is timed.
     #[inline]
-    pub fn peek<R>(
-        &self,
-        key: Key,
-        clock: &Clock,
-        look: impl FnOnce(Record, Time) -> R,
-    ) -> Option<R> {
-        let mut reading = clock.now_if_needed();
+    pub fn peek<R>(&self, key: Key, look: impl FnOnce(Record, Time) -> R) -> Option<R> {
+        let mut reading = self.clock().now_if_needed();
         loop {
             let state = self.of(key).lock.read();
-            let now = clock.refresh(reading);
+            let now = self.clock().refresh(reading);
             if let Ok(found) = state.segment.find(key, |_| now) {
                 return found.map(|(_, record)| look(record, now));
             }
             drop(state);
-            reading = clock.now();
+            reading = self.clock().now();
         }
     }
 }

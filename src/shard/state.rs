@@ -6,8 +6,8 @@ use std::sync::atomic::AtomicU32;
 use super::census::Report;
 use super::counters::{Count, Reads};
 use crate::flight::{Flights, Pauses};
-use crate::segment::Segment;
-use crate::store::{LINE, prefetch_to_write};
+use crate::segment::{Context, NeedsClock, Segment};
+use crate::store::{Key, LINE, prefetch_to_write};
 use crate::sync::{Lock, Mutex, MutexGuard, Readers, WriteGuard};
 
 /// Aligned to two lines, because processors fetch lines in pairs.
@@ -34,6 +34,17 @@ pub struct ShardState {
     pub is_updating: bool,
     pub pauses: Pauses,
     pub report: Report,
+}
+
+impl ShardState {
+    /// Removes `key` and cancels its load. Says whether it was present.
+    #[inline]
+    pub fn remove(&mut self, key: Key, cx: &mut Context) -> Result<bool, NeedsClock> {
+        let was_present = self.segment.remove(key, cx)?;
+        // Last, so that a try that needs the clock has changed nothing.
+        self.flights.cancel(key.bytes);
+        Ok(was_present)
+    }
 }
 
 impl Shard {

@@ -2,15 +2,17 @@
 
 use std::collections::TryReserveError;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
+use super::counters::Counters;
 use super::hint::Hint;
 use super::state::{Shard, ShardState};
 use crate::policy::Requirements;
 use crate::segment::Segment;
 use crate::store::{Extras, Hasher, Key};
-use crate::sync::Readers;
-use crate::time::Time;
+use crate::sync::{CacheId, Readers};
+use crate::time::{Clock, Lifetimes, Source, Time};
 
 /// A thread gets a reader's slot for each this many bytes of capacity, which keeps the slots under
 /// a five-hundredth of it, up to so many threads.
@@ -24,12 +26,16 @@ const MOST_READERS: usize = 128;
 pub struct Shards {
     shards: Vec<Shard>,
     hints: Vec<Hint>,
-    pub readers: Arc<Readers>,
+    pub(super) readers: Arc<Readers>,
     hasher: Hasher,
     pub(super) extras: Extras,
     /// Whether readers can share a lock.
     pub(super) shared_reads: bool,
-    pub(super) to_idle: Option<Duration>,
+    clock: Clock,
+    lifetimes: Lifetimes,
+    counters: Counters,
+    /// The shard that is first in [`find_in_turn`](Self::find_in_turn).
+    turn: AtomicUsize,
 }
 
 impl Shards {
@@ -41,9 +47,10 @@ impl Shards {
         capacity: usize,
         requirements: Requirements,
         hasher: Hasher,
-        to_idle: Option<Duration>,
+        lifetimes: Lifetimes,
+        clock: Option<Source>,
     ) -> Result<Self, TryReserveError> {
-        let shared_reads = requirements.shared_reads && to_idle.is_none();
+        let shared_reads = requirements.shared_reads && lifetimes.to_idle.is_none();
         let slots = (capacity / BYTES_PER_READER).min(MOST_READERS);
         Ok(Self {
             shards: Vec::new(),
@@ -52,7 +59,10 @@ impl Shards {
             hasher,
             extras: requirements.extras,
             shared_reads,
-            to_idle,
+            clock: Clock::new(clock, requirements.timed || lifetimes.any()),
+            lifetimes,
+            counters: Counters::default(),
+            turn: AtomicUsize::new(0),
         })
     }
 
@@ -70,6 +80,38 @@ impl Shards {
             (self.shards).push(Shard::new(number, segment, &self.readers));
         }
         Ok(())
+    }
+
+    #[inline]
+    pub fn id(&self) -> CacheId {
+        CacheId::of(self)
+    }
+
+    #[inline]
+    pub fn clock(&self) -> &Clock {
+        &self.clock
+    }
+
+    #[inline]
+    pub fn lifetimes(&self) -> &Lifetimes {
+        &self.lifetimes
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    /// The memory of the readers' slots.
+    pub fn reader_bytes(&self) -> usize {
+        self.readers.bytes()
+    }
+
+    /// Tries the shards until one gives something. The next call begins with the one after that.
+    pub fn find_in_turn<T>(&self, mut find: impl FnMut(&Shard) -> Option<T>) -> Option<T> {
+        let (first, count) = (self.turn.load(Relaxed), self.shards.len());
+        (first..first + count).find_map(|turn| {
+            find(&self.shards[turn % count]).inspect(|_| self.turn.store(turn % count + 1, Relaxed))
+        })
     }
 
     #[inline]

@@ -38,12 +38,7 @@ impl Store {
     fn rebase(&mut self, base: Base) {
         let old = std::mem::replace(&mut self.base, base);
         // Without deadlines the index's stamps are all stale, and now only look later.
-        let buckets = if self.has_deadlines() {
-            self.index.buckets()
-        } else {
-            0
-        };
-        for bucket in 0..buckets {
+        for bucket in 0..self.index.buckets() * usize::from(self.has_deadlines()) {
             let mut earliest = Time::NEVER;
             for slot in self.index.occupied(bucket) {
                 let at = self.index.offset(slot);

@@ -8,6 +8,7 @@
 use super::bucket::Bucket;
 use super::stamp::Stamp;
 
+/// The children of a node fill one cache line.
 const FAN_OUT: usize = 16;
 const NODE: usize = size_of::<Stamp>();
 

@@ -439,9 +439,7 @@ impl Store {
                 weight += record.weight();
                 assert_eq!(record.hash(self.hasher), self.hasher.hash(record.key));
                 let earliest = self.index.earliest_in(place.slot.bucket());
-                assert!(
-                    self.index.earliest <= earliest && earliest <= self.base.stamp(record.due())
-                );
+                assert!((self.index.earliest..=self.base.stamp(record.due())).contains(&earliest));
             }
             assert_eq!(usage, self.usage_of(queue));
         }

@@ -30,7 +30,7 @@ const MAX_LOAD: usize = 92;
 /// Slots held back on top of that, because chance crowds a small table more than a large one.
 const RESERVED_SLOTS: usize = 16;
 
-/// The most entries that one insert moves to make a vacancy.
+/// The most entries that one insert moves. Each further move would search ten times as many buckets.
 const MAX_MOVES: usize = 2;
 
 /// The most bytes that a policy may keep beside a slot.
@@ -123,6 +123,14 @@ impl Index {
             extras,
             earliest: Stamp::NEVER,
         }
+    }
+
+    /// An empty index in memory of its own.
+    #[cfg(test)]
+    pub fn mapped(buckets: usize, side: usize, ghosts: usize) -> Self {
+        let extras = Extras { side, ghosts };
+        let region = Region::map(extras.index_bytes(buckets), crate::memory::Pages::Small);
+        Self::new(region.unwrap(), buckets, extras)
     }
 
     /// Gives up the memory, leaving an index that cannot be used.
@@ -266,9 +274,8 @@ impl Index {
 
     #[inline]
     pub fn offset(&self, slot: Slot) -> Offset {
-        Offset(u32::from_ne_bytes(
-            self.buckets[slot.bucket()].offsets[slot.lane()],
-        ))
+        let bucket = &self.buckets[slot.bucket()];
+        Offset(u32::from_ne_bytes(bucket.offsets[slot.lane()]))
     }
 
     #[inline]
@@ -398,9 +405,7 @@ impl IndexAddress {
     /// Starts loading the side data of a key's buckets: two lines each, which hold all the links.
     #[inline]
     pub fn prefetch_side_data(self, hash: Hash, extras: Extras) {
-        let side_data = self
-            .address
-            .wrapping_add(self.buckets * (LINE + extras.ghosts));
+        let side_data = (self.address).wrapping_add(self.buckets * (LINE + extras.ghosts));
         for home in homes(hash, self.buckets) {
             let first = side_data.wrapping_add(home * LANES * extras.side);
             prefetch(first);
@@ -412,23 +417,12 @@ impl IndexAddress {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::memory::Pages;
     use crate::store::Hasher;
-
-    const EXTRAS: Extras = Extras {
-        side: 4,
-        ghosts: 32,
-    };
-
-    fn index(buckets: usize) -> Index {
-        let region = Region::map(EXTRAS.index_bytes(buckets), Pages::Small).unwrap();
-        Index::new(region, buckets, EXTRAS)
-    }
 
     #[test]
     fn churn_at_the_highest_load_finds_a_slot_for_every_key_and_carries_metadata_along() {
         for buckets in [4, 6, 8, 14, 100, 2_000] {
-            let (mut index, mut moves) = (index(buckets), 0);
+            let (mut index, mut moves) = (Index::mapped(buckets, 4, 32), 0);
             let held = Index::max_entries(buckets) as u32;
             let hash = |key: u32| Hasher::new(7).hash(&key.to_le_bytes());
             for key in 0..60_000_u32 {
@@ -449,7 +443,7 @@ mod tests {
 
     #[test]
     fn equal_hashes_fill_two_buckets_and_then_name_a_rival() {
-        let (mut index, hash) = (index(100), Hasher::new(0).hash(b"key"));
+        let (mut index, hash) = (Index::mapped(100, 4, 32), Hasher::new(0).hash(b"key"));
         let claimed = std::iter::from_fn(|| index.claim(hash, |_, _, _| {})).count();
         assert_eq!(claimed, 2 * LANES);
         index.vacate(index.collider(hash));

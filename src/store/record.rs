@@ -39,13 +39,13 @@ const CODE_MASK: u8 = (1 << KIND_SHIFT) - 1;
 const TOMBSTONE: u8 = 3;
 
 /// Codes that stand in the place of a short length, each for a wider header.
-const BRIEF: u8 = CODE_MASK - 3;
+const SHORT_LIVED: u8 = CODE_MASK - 3;
 const FAR: u8 = CODE_MASK - 2;
 const MEDIUM: u8 = CODE_MASK - 1;
 const LONG: u8 = CODE_MASK;
 
 /// The longest key whose length is its code.
-const SHORT_KEY: u8 = BRIEF - 1;
+const SHORT_KEY: u8 = SHORT_LIVED - 1;
 
 const SHORT_HEADER: usize = 2;
 const MEDIUM_HEADER: usize = 4;
@@ -79,9 +79,9 @@ impl<'a> Record<'a> {
     pub fn read(bytes: &'a [u8]) -> Self {
         debug_assert!(tombstone_len(bytes).is_none());
         let (header, key_len, value_len, width) = match bytes[0] & CODE_MASK {
-            short @ ..BRIEF => (SHORT_HEADER, short.into(), bytes[1].into(), STAMP),
-            LONG | BRIEF if read_len(bytes, 1) >= LARGE => return Self::read_large(bytes),
-            LONG | BRIEF => (LONG_HEADER, read_len(bytes, 1), read_len(bytes, 5), TIME),
+            short @ ..SHORT_LIVED => (SHORT_HEADER, short.into(), bytes[1].into(), STAMP),
+            LONG | SHORT_LIVED if read_len(bytes, 1) >= LARGE => return Self::read_large(bytes),
+            LONG | SHORT_LIVED => (LONG_HEADER, read_len(bytes, 1), read_len(bytes, 5), TIME),
             code => {
                 let value_len = u16::from_le_bytes(array(bytes, 2)).into();
                 (MEDIUM_HEADER, bytes[1].into(), value_len, time_width(code))
@@ -207,10 +207,10 @@ impl<'a> Record<'a> {
         !self.times.is_empty()
     }
 
-    /// See [`Life::is_brief`].
+    /// See [`Life::is_short_lived`].
     #[inline]
-    pub fn is_brief(&self) -> bool {
-        self.bytes[0] & CODE_MASK == BRIEF
+    pub fn is_short_lived(&self) -> bool {
+        self.bytes[0] & CODE_MASK == SHORT_LIVED
     }
 
     /// Whether it has room for times that are out of a stamp's reach.
@@ -253,7 +253,7 @@ pub struct Life {
     pub is_far: bool,
     /// Whether its whole life is too short for it to be refreshed ahead. A record does not say when
     /// it was written, so this is how a hit knows.
-    pub is_brief: bool,
+    pub is_short_lived: bool,
 }
 
 impl Life {
@@ -261,7 +261,7 @@ impl Life {
     pub const ENDLESS: Self = Self {
         expiry: Expiry::NEVER,
         is_far: false,
-        is_brief: false,
+        is_short_lived: false,
     };
 
     /// The life of an entry that is written at `now`.
@@ -270,7 +270,7 @@ impl Life {
         Self {
             expiry,
             is_far: expiry != Expiry::NEVER && expiry.is_far(now),
-            is_brief: false,
+            is_short_lived: false,
         }
     }
 }
@@ -293,7 +293,7 @@ impl<'a> NewRecord<'a> {
     pub fn new(key: &'a [u8], value: &'a [u8], life: Life) -> Self {
         const SHORT: usize = SHORT_KEY as usize;
         let (code, header) = match (key.len(), value.len(), life.is_far) {
-            _ if life.is_brief => (BRIEF, LONG_HEADER),
+            _ if life.is_short_lived => (SHORT_LIVED, LONG_HEADER),
             (len @ ..=SHORT, ..=0xff, false) => (len as u8, SHORT_HEADER),
             (..=0xff, ..=0xffff, false) => (MEDIUM, MEDIUM_HEADER),
             (..=0xff, ..=0xffff, true) => (FAR, MEDIUM_HEADER),
@@ -318,7 +318,12 @@ impl<'a> NewRecord<'a> {
             expiry: life.expiry,
             extent: Some(extent),
             len: LONG_HEADER + TIME * count + REFERENCE,
-            first: (count as u8) << KIND_SHIFT | if life.is_brief { BRIEF } else { LONG },
+            first: (count as u8) << KIND_SHIFT
+                | if life.is_short_lived {
+                    SHORT_LIVED
+                } else {
+                    LONG
+                },
         }
     }
 
@@ -389,10 +394,8 @@ impl<'a> NewRecord<'a> {
             write_times(times, code, self.expiry, base);
         }
         if let Some(extent) = self.extent {
-            put(
-                put(rest, extent.get().own().into_address()),
-                hash.to_bytes(),
-            );
+            let address = extent.get().own().into_address();
+            put(put(rest, address), hash.to_bytes());
             return;
         }
         let (key, rest) = rest.split_at_mut(key_len);
@@ -406,10 +409,8 @@ impl<'a> NewRecord<'a> {
 #[inline]
 pub fn set_expiry(bytes: &mut [u8], expiry: Expiry, base: Base) -> bool {
     let (record, code) = (Record::read(bytes), bytes[0] & CODE_MASK);
-    let (start, len) = (
-        record.times.as_ptr().addr() - bytes.as_ptr().addr(),
-        record.times.len(),
-    );
+    let start = record.times.as_ptr().addr() - bytes.as_ptr().addr();
+    let len = record.times.len();
     let fits = len == time_width(code) * time_count(expiry);
     if fits {
         write_times(&mut bytes[start..start + len], code, expiry, base);
@@ -453,10 +454,9 @@ fn time_count(expiry: Expiry) -> usize {
 
 #[inline]
 fn time_width(code: u8) -> usize {
-    if matches!(code, BRIEF | FAR | LONG) {
-        TIME
-    } else {
-        STAMP
+    match code {
+        SHORT_LIVED | FAR | LONG => TIME,
+        _ => STAMP,
     }
 }
 
@@ -510,11 +510,7 @@ mod tests {
 
     #[test]
     fn records_round_trip_at_the_edges_of_every_header() {
-        let (soon, late, never) = (
-            Time::from_millis(5),
-            Time::from_millis(1 << 60),
-            Time::NEVER,
-        );
+        let [soon, late, never] = [5, 1 << 60, u64::MAX].map(Time::from_millis);
         let times = [
             (never, never),
             (soon, never),
@@ -560,11 +556,8 @@ mod tests {
     fn a_key_that_differs_in_any_byte_or_in_length_is_another_key() {
         for len in 0..40 {
             let (key, mut bytes) = (&vec![1; len][..], [0; 50]);
-            NewRecord::new(key, &[1], Life::ENDLESS).write(
-                &mut bytes,
-                Hash::default(),
-                Base::default(),
-            );
+            let new = NewRecord::new(key, &[1], Life::ENDLESS);
+            new.write(&mut bytes, Hash::default(), Base::default());
             let record = Record::read(&bytes);
             assert!(record.has_key(key) && !record.has_key(&vec![1; len + 1]));
             for at in 0..len {

@@ -49,7 +49,7 @@ pub struct Ring {
     /// Bytes in tombstones.
     dead: usize,
     /// The latest tombstone, for as long as it stands.
-    hole: Option<Offset>,
+    last_dead: Option<Offset>,
 }
 
 /// No run ends at zero, because no run is empty.
@@ -66,7 +66,7 @@ impl Ring {
             first: span.start,
             live: 0,
             dead: 0,
-            hole: None,
+            last_dead: None,
         }
     }
 
@@ -155,16 +155,17 @@ impl Ring {
     /// Where entries are all one size, each takes its victim's place and nothing is ever copied.
     #[inline]
     pub fn refill(&mut self, bytes: &[u8], len: usize) -> Option<Offset> {
-        let exact = |hole: &mut Offset| record::tombstone_len(&bytes[hole.get()..]) == Some(len);
-        let hole = self.hole.take_if(exact)?;
+        let exact =
+            |last_dead: &mut Offset| record::tombstone_len(&bytes[last_dead.get()..]) == Some(len);
+        let last_dead = self.last_dead.take_if(exact)?;
         self.dead -= len;
         self.live += len;
-        Some(hole)
+        Some(last_dead)
     }
 
     /// The bytes from the latest record to die to the end of its run.
-    pub fn hole(&self) -> Option<Range<usize>> {
-        let at = self.hole?.get();
+    pub fn last_dead(&self) -> Option<Range<usize>> {
+        let at = self.last_dead?.get();
         let run = self.runs().into_iter().find(|run| run.contains(&at))?;
         Some(at..run.end)
     }
@@ -172,7 +173,7 @@ impl Ring {
     /// Claims the first `len` bytes of `dead`, which is whole dead records.
     pub fn reuse(&mut self, bytes: &mut [u8], dead: Range<usize>, len: usize) -> Offset {
         let rest = dead.start + len..dead.end;
-        self.hole = (!rest.is_empty()).then(|| Offset::new(rest.start));
+        self.last_dead = (!rest.is_empty()).then(|| Offset::new(rest.start));
         if !rest.is_empty() {
             record::write_tombstone(&mut bytes[rest]);
         }
@@ -192,7 +193,7 @@ impl Ring {
         } else {
             record::write_tombstone(&mut bytes[at.get()..][..len]);
             self.dead += len;
-            self.hole = Some(at);
+            self.last_dead = Some(at);
         }
     }
 
@@ -203,7 +204,8 @@ impl Ring {
             return None;
         }
         let len = record::tombstone_len(&bytes[self.tail..])?;
-        self.hole.take_if(|hole| hole.get() == self.tail);
+        self.last_dead
+            .take_if(|last_dead| last_dead.get() == self.tail);
         self.dead -= len;
         self.advance(len);
         Some(len)
@@ -269,7 +271,7 @@ impl Ring {
             self.head = older;
         }
         self.dead = 0;
-        self.hole = None;
+        self.last_dead = None;
     }
 
     /// Moves the ring to `span`, which must hold its runs, and keeps their order. The caller moves
@@ -309,11 +311,10 @@ impl Ring {
             let from = lowest.start..boundaries(bytes, &lowest).find(|&at| at >= start)?;
             let (to, limit) = (self.head, if is_wrapped { self.tail } else { self.end });
             self.head = Some(to + from.len()).filter(|&head| head <= limit)?;
-            *(if is_wrapped {
-                &mut self.first
-            } else {
-                &mut self.tail
-            }) = from.end;
+            match is_wrapped {
+                true => self.first = from.end,
+                false => self.tail = from.end,
+            }
             (from, to)
         } else if is_wrapped {
             let fitting =
@@ -325,7 +326,7 @@ impl Ring {
         } else {
             (0..0, 0)
         };
-        (self.start, self.hole) = (start, None);
+        (self.start, self.last_dead) = (start, None);
         Some(Shift { from, to })
     }
 
@@ -352,7 +353,7 @@ impl Ring {
         } else {
             (0..0, 0)
         };
-        (self.end, self.hole) = (end, None);
+        (self.end, self.last_dead) = (end, None);
         Some(Shift { from, to })
     }
 
@@ -364,12 +365,14 @@ impl Ring {
         assert_eq!(older.is_empty(), self.live == 0);
         assert_eq!(older.len() + newer.len(), self.live + self.dead);
 
-        let (mut live, mut hole) = (0, None);
+        let (mut live, mut last_dead) = (0, None);
         for mut run in [older, newer] {
             while !run.is_empty() {
                 let rest = &bytes[run.clone()];
                 if let Some(len) = record::tombstone_len(rest) {
-                    hole = hole.or(self.hole.filter(|hole| hole.get() == run.start));
+                    last_dead = last_dead.or(self
+                        .last_dead
+                        .filter(|last_dead| last_dead.get() == run.start));
                     run.start += len;
                 } else {
                     live += Record::read(rest).len();
@@ -378,7 +381,7 @@ impl Ring {
             }
             assert_eq!(run.start, run.end);
         }
-        assert_eq!((live, hole), (self.live, self.hole));
+        assert_eq!((live, last_dead), (self.live, self.last_dead));
     }
 }
 

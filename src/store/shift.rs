@@ -74,7 +74,7 @@ impl Store {
     /// Leaves the first `lent` bytes, which no ring has, to the system.
     pub(super) fn lend(&mut self, lent: usize) {
         let (old, start) = (std::mem::replace(&mut self.lent, lent), self.address());
-        (self.bytes.mapping()).move_hole(start..start + old, start..start + lent);
+        (self.bytes.mapping()).move_loan(start..start + old, start..start + lent);
         if lent > old {
             self.bytes.discard(old..lent);
         }

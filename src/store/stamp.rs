@@ -2,7 +2,7 @@
 
 use crate::time::{Expiry, Time};
 
-/// A base is moved up once it is this far behind the clock: 12 days.
+/// A base moves up once it is 12 days behind the clock. That is rare, and leaves a stamp 37 days.
 const MAX_LAG: u64 = 1 << 30;
 
 /// It is then put this far behind, so that a call which read the clock a moment earlier still sees
@@ -40,13 +40,10 @@ impl Base {
     /// beyond reach gets the last stamp, which is still a lower bound.
     #[inline]
     pub fn stamp(self, time: Time) -> Stamp {
+        let millis = time.as_millis().saturating_sub(self.0);
         match time {
             Time::NEVER => Stamp::NEVER,
-            _ => Stamp(
-                time.as_millis()
-                    .saturating_sub(self.0)
-                    .min(Stamp::LAST.0.into()) as u32,
-            ),
+            _ => Stamp(millis.min(Stamp::LAST.0.into()) as u32),
         }
     }
 

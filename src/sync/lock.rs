@@ -23,7 +23,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::sync::{
-    AtomicBool, AtomicUsize, RwLock, RwLockReadGuard, RwLockWriteGuard, Seat, back_off,
+    AtomicBool, AtomicUsize, RwLock, RwLockReadGuard, RwLockWriteGuard, ThreadId, back_off,
 };
 
 /// The reads in a row that make a lock biased: this many, and as many for each thread whose slot
@@ -71,7 +71,7 @@ impl Readers {
 
     #[inline(always)]
     fn announce(&self, target: impl FnOnce(&Slot) -> usize) -> Option<Announcement<'_>> {
-        let slot = self.0.get(Seat::number())?;
+        let slot = self.0.get(ThreadId::number())?;
         if slot.announced.load(Relaxed) != EMPTY {
             return None;
         }
@@ -85,7 +85,7 @@ impl Readers {
     }
 
     fn in_use(&self) -> impl Iterator<Item = &Slot> {
-        self.0.iter().take(Seat::most_taken())
+        self.0.iter().take(ThreadId::most_taken())
     }
 
     /// The reads that announced readers have counted.
@@ -251,12 +251,12 @@ impl<T> ReadGuard<'_, T> {
     /// Counts a read that would rather have been biased, towards making the lock so.
     #[inline]
     pub fn prefer_bias(&self) {
-        Seat::take();
+        ThreadId::take();
         let Lock { streak, biased, .. } = self.0;
         let reads = streak.load(Relaxed).saturating_add(1);
         streak.store(reads, Relaxed);
         if reads > STREAK
-            && reads > STREAK * (1 + Seat::most_taken().min(self.0.readers.0.len()) as u32)
+            && reads > STREAK * (1 + ThreadId::most_taken().min(self.0.readers.0.len()) as u32)
         {
             biased.store(true, SeqCst);
         }

@@ -15,14 +15,14 @@ pub use self::reentry::CacheId;
 #[cfg(not(all(test, shuttle)))]
 pub use {
     self::grace::Grace,
-    self::thread_id::Seat,
+    self::thread_id::ThreadId,
     parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard},
     std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize},
     std::{thread, thread_local},
 };
 #[cfg(all(test, shuttle))]
 pub use {
-    self::scheduled::{Grace, Mutex, RwLock, Seat, back_off},
+    self::scheduled::{Grace, Mutex, RwLock, ThreadId, back_off},
     shuttle::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize},
     shuttle::sync::{MutexGuard, RwLockReadGuard, RwLockWriteGuard},
     shuttle::{thread, thread_local},

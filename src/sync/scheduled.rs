@@ -41,9 +41,9 @@ impl<T> RwLock<T> {
 }
 
 /// Shuttle's threads share one real thread, but are numbered from zero already.
-pub struct Seat;
+pub struct ThreadId;
 
-impl Seat {
+impl ThreadId {
     pub fn number() -> usize {
         shuttle::current::me().into()
     }

@@ -19,13 +19,13 @@ static MOST_TAKEN: AtomicUsize = AtomicUsize::new(0);
 thread_local! {
     /// It has no destructor, so it is cheap to reach.
     static NUMBER: Cell<usize> = const { Cell::new(NOT_YET) };
-    static SEAT: Seat = const { Seat };
+    static ID: ThreadId = const { ThreadId };
 }
 
 /// Gives the thread's number back when the thread ends.
-pub struct Seat;
+pub struct ThreadId;
 
-impl Seat {
+impl ThreadId {
     /// This thread's number, or a huge one if it has not [taken](Self::take) any.
     #[inline(always)]
     pub fn number() -> usize {
@@ -45,7 +45,7 @@ impl Seat {
             Some(Reverse(number)) => number,
             None => MOST_TAKEN.fetch_add(1, SeqCst),
         };
-        NUMBER.set(SEAT.try_with(take).unwrap_or(GIVEN_UP));
+        NUMBER.set(ID.try_with(take).unwrap_or(GIVEN_UP));
     }
 
     /// More than any number that has been taken.
@@ -55,7 +55,7 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for ThreadId {
     fn drop(&mut self) {
         FREE.lock().push(Reverse(NUMBER.replace(GIVEN_UP)));
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::coarse::coarse_millis;
-use super::instant::{Expiry, Time};
+use super::instant::Time;
 
 /// A user's clock: the time since any origin.
 pub type Source = Box<dyn Fn() -> Duration + Send + Sync>;
@@ -147,38 +147,14 @@ impl Clock {
     }
 }
 
-/// How long entries last, unless a call says otherwise.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Lifetimes {
-    pub to_live: Option<Duration>,
-    pub to_idle: Option<Duration>,
-}
-
-impl Lifetimes {
-    pub fn any(&self) -> bool {
-        self.to_live.is_some() || self.to_idle.is_some()
-    }
-
-    /// The expiry of an entry written at `now`, with `ttl` if it has one of its own.
-    #[inline]
-    pub fn expiry(&self, now: Time, ttl: Option<Duration>) -> Expiry {
-        Expiry {
-            deadline: now.after_any(ttl.or(self.to_live)),
-            idle: now.after_any(self.to_idle),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn the_coarse_time_clears_only_deadlines_that_are_far_off_on_the_systems_clock() {
-        let (system, users) = (
-            Clock::new(None, false),
-            Clock::new(Some(Box::new(|| Duration::ZERO)), false),
-        );
+        let system = Clock::new(None, false);
+        let users = Clock::new(Some(Box::new(|| Duration::ZERO)), false);
         let (now, hour) = (system.now().max(users.now()), Duration::from_secs(3_600));
         assert_eq!(
             system.is_well_before(now.after(hour)),

@@ -3,6 +3,8 @@
 mod clock;
 mod coarse;
 mod instant;
+mod lifetimes;
 
-pub use self::clock::{Clock, Lifetimes, Source};
+pub use self::clock::{Clock, Source};
 pub use self::instant::{Expiry, Time};
+pub use self::lifetimes::Lifetimes;

@@ -9,8 +9,8 @@ use serde::Serialize;
 use super::codec::Codec;
 use super::scratch::Scratch;
 use super::table::Typed;
-use crate::cache::{Answer, Found, Loaded, Value, block};
 use crate::flight::Mode;
+use crate::load::{Answer, Found, Loaded, Value, block, load_one, read_before_load};
 use crate::store::Record;
 
 /// A value, and its bytes if it has just been loaded and has any.
@@ -27,8 +27,8 @@ impl<T> Value for Decoded<T> {
 type Miss<T> = Option<(Vec<u8>, Found<Decoded<T>>)>;
 
 impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
-    /// The value of `key`, from `load` if the cache has none that decodes, by the rules of
-    /// [`Cache::get_or_load_shared`](crate::Cache::get_or_load_shared).
+    /// Returns the value of `key`, and calls `load` if the cache has no value that decodes. Loads
+    /// follow the rules of [`Cache::get_or_load_shared`](crate::Cache::get_or_load_shared).
     ///
     /// A loaded value that cannot be encoded is returned, and counted in
     /// [`rejections`](crate::Stats::rejections).
@@ -74,7 +74,7 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
         Scratch::with(|scratch| {
             self.encode_key(key, &mut scratch.key).map_err(|_| None)?;
             let copy = |record: Record| scratch.value.extend_from_slice(record.value);
-            let found = match self.cache.read_before_load(&scratch.key, copy) {
+            let found = match read_before_load(self.cache.shards(), &scratch.key, copy) {
                 None => Found::Nothing,
                 Some(((), ageing)) => match (self.decode_hit(&scratch.value), ageing) {
                     (Some(value), None) => return Ok(value),
@@ -95,14 +95,14 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
         let Some((key, found)) = miss else {
             return Ok(load
                 .await?
-                .inspect(|_| self.cache.tally().unencodable.add()));
+                .inspect(|_| self.cache.shards().counters().unencodable.add()));
         };
         let source = pin!(async { Ok(load.await?.map(|value| self.encoded(value))) });
         let decode = |bytes: Bytes| match self.codec.decode(&bytes) {
             Ok(value) => Ok(Decoded(value, None)),
             Err(_) => Err(bytes),
         };
-        let loaded = self.cache.load_one(&key, found, mode, decode, source).await;
+        let loaded = load_one(self.cache.writer(), &key, found, mode, decode, source).await;
         loaded.map(|value| value.map(|Decoded(value, _)| value))
     }
 
@@ -110,7 +110,7 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
         let loaded = Scratch::with(|scratch| {
             let encoded = self.codec.encode(&value, &mut scratch.value);
             encoded
-                .inspect_err(|_| self.cache.tally().unencodable.add())
+                .inspect_err(|_| self.cache.shards().counters().unencodable.add())
                 .ok()?;
             Some(scratch.value.as_slice().into())
         });

@@ -17,7 +17,8 @@ use crate::cache::Cache;
 /// One namespace of a cache, with keys of `Key` and values of `T`, from [`Cache::typed`].
 ///
 /// Values are stored as bytes, so each read decodes a new one. Two keys are the same if they
-/// serialise the same: a `HashMap` or a `HashSet`, whose order varies, makes a poor key.
+/// serialise to the same bytes. A `HashMap` or a `HashSet` therefore makes a poor key, because its
+/// order varies.
 ///
 /// ```
 /// use serde::{Deserialize, Serialize};
@@ -44,7 +45,8 @@ impl Cache {
     /// A typed view of the entries in `namespace`.
     ///
     /// Namespaces share the cache's memory, options and statistics, and never share a key. Their
-    /// keys start with the byte `0xff`, so they do not meet keys of text either.
+    /// keys start with the byte `0xff`, which never occurs in UTF-8, so they cannot collide with
+    /// plain text keys either.
     ///
     /// ```
     /// # let cache = ringbin::Cache::new(1 << 20)?;
@@ -78,7 +80,7 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
         }
     }
 
-    /// The value of `key`. One that does not decode is a miss, and is counted in
+    /// Returns the value of `key`. A value that does not decode is a miss, and is counted in
     /// [`undecodable`](crate::Stats::undecodable).
     pub fn get(&self, key: &Key) -> Option<T> {
         Scratch::with(|scratch| {
@@ -92,7 +94,8 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
     ///
     /// # Errors
     ///
-    /// If either cannot be encoded, or the entry is too large. Nothing changes.
+    /// Fails if the key or the value cannot be encoded, or if the entry is too large. The cache is
+    /// then unchanged.
     pub fn insert(&self, key: &Key, value: &T) -> Result<(), TypedError> {
         self.write(key, value, None)
     }
@@ -113,7 +116,8 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
         })
     }
 
-    /// Removes this namespace's entries, and wins over its loads. It looks at every key in the cache.
+    /// Removes this namespace's entries, and cancels its loads in progress, so that their values
+    /// are not stored. This scans every key in the cache.
     pub fn clear(&self) {
         self.cache.remove_keys(|key| key.starts_with(&self.prefix));
     }
@@ -147,7 +151,7 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
     pub(super) fn decode_hit(&self, bytes: &[u8]) -> Option<T> {
         let decoded = self.codec.decode(bytes);
         decoded
-            .inspect_err(|_| self.cache.tally().undecodable.add())
+            .inspect_err(|_| self.cache.shards().counters().undecodable.add())
             .ok()
     }
 }

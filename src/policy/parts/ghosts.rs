@@ -73,18 +73,12 @@ impl Ghosts {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::memory::{Pages, Region};
-    use crate::store::{Extras, Hasher};
+    use crate::store::Hasher;
 
     #[test]
     fn a_row_is_a_queue_in_which_a_recalled_key_makes_room() {
         let (ghosts, buckets) = (Ghosts { cells: 5, extra: 1 }, Index::MIN_BUCKETS);
-        let extras = Extras {
-            side: 0,
-            ghosts: ghosts.row(),
-        };
-        let region = Region::map(extras.index_bytes(buckets), Pages::Small).unwrap();
-        let mut index = Index::new(region, buckets, extras);
+        let mut index = Index::mapped(buckets, 0, ghosts.row());
 
         let mut rows = vec![Vec::new(); buckets];
         let mut rng = fastrand::Rng::with_seed(1);

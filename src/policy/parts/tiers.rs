@@ -7,7 +7,7 @@ use super::quota::Quota;
 use crate::policy::interface::Measure;
 use crate::store::{Forwarding, Index, Slot, Store, Usage};
 
-/// The most entries that one call demotes. After a large promotion the next calls go on with it.
+/// The most entries that one call demotes, which bounds its work. The next calls do the rest.
 const MAX_DEMOTIONS: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -169,10 +169,8 @@ impl Tiers {
     #[inline]
     fn demote(&mut self, store: &mut Store) {
         for _ in 0..MAX_DEMOTIONS {
-            let Some(slot) = self
-                .oldest(Tier::Hot)
-                .filter(|_| !self.quota.allows(self.hot))
-            else {
+            let is_over = !self.quota.allows(self.hot);
+            let Some(slot) = self.oldest(Tier::Hot).filter(|_| is_over) else {
                 return;
             };
             self.remove(store, slot);

@@ -77,11 +77,7 @@ pub fn recall(index: &mut Index, hash: Hash, now: u8) -> Option<Ghost> {
     let wanted = fingerprint(hash);
     // Most keys are strangers. With no early exit, this compiles to two vector compares.
     let known = (cells.iter()).fold(false, |any, cell| any | holds(cell, wanted));
-    if known {
-        take(cells, wanted, now)
-    } else {
-        None
-    }
+    known.then(|| take(cells, wanted, now))?
 }
 
 #[inline]
@@ -115,16 +111,10 @@ pub fn check(index: &Index) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::memory::{Pages, Region};
-    use crate::store::{Extras, Hasher};
+    use crate::store::Hasher;
 
     fn index() -> Index {
-        let extras = Extras {
-            side: 0,
-            ghosts: ROW,
-        };
-        let region = Region::map(extras.index_bytes(Index::MIN_BUCKETS), Pages::Small).unwrap();
-        Index::new(region, Index::MIN_BUCKETS, extras)
+        Index::mapped(Index::MIN_BUCKETS, 0, ROW)
     }
 
     /// Hashes that share a row.

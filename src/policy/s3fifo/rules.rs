@@ -179,16 +179,12 @@ impl S3Fifo {
             self.misses_without_reuse /= 2;
             self.admission.ghost_hit(ghost.in_full_index(store));
             let weight = Weight::of(store, len).filter(|_| limit.entries == usize::MAX);
-            let patience = weight.map_or(self.victim_idle, |it| it.stretch(self.victim_idle));
-            ghost.idle < patience && !self.is_scanning()
+            let most_idle = weight.map_or(self.victim_idle, |it| it.stretch(self.victim_idle));
+            ghost.idle < most_idle && !self.is_scanning()
         } else {
             false
         };
-        if to_main {
-            Queue::Main
-        } else {
-            Queue::Probation
-        }
+        Queue::BOTH[usize::from(to_main)]
     }
 
     #[inline]
@@ -220,11 +216,7 @@ impl S3Fifo {
         let [probation, main] = Queue::BOTH.map(|queue| store.usage_of(queue));
         let share = share_of(measure.of(store.usage()));
         let over = probation.entries > 0 && measure.of(probation) >= share;
-        if over || main.entries == 0 {
-            Queue::Probation
-        } else {
-            Queue::Main
-        }
+        Queue::BOTH[usize::from(!over && main.entries > 0)]
     }
 
     /// Decides on a ring's oldest entry. `len` is its weight, if it is bytes that are short.
@@ -304,11 +296,7 @@ impl S3Fifo {
         let ghosts = ghost::check(store.index());
         if self.filling {
             assert_eq!(ghosts, 0, "a ghost before the first eviction");
-            assert_eq!(
-                self.victim_idle,
-                u8::MAX,
-                "a victim before the first eviction"
-            );
+            assert_eq!(self.victim_idle, u8::MAX, "a victim too soon");
         }
     }
 }

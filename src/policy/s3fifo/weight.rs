@@ -24,18 +24,11 @@ impl Weight {
     /// The weight of a record of `len`, unless it is of an ordinary size for `store`.
     #[inline]
     pub fn of(store: &Store, len: usize) -> Option<Self> {
-        let (actual, alike) = (
-            store.weight() as u64,
-            len as u64 * store.usage().entries as u64,
-        );
+        let (actual, alike) = (store.weight() as u64, len as u64);
+        let alike = alike * store.usage().entries as u64;
         let is_ordinary = actual < alike * ORDINARY && alike < actual * ORDINARY;
-        (!is_ordinary).then(|| {
-            Self(
-                (actual as f32 / alike as f32)
-                    .sqrt()
-                    .clamp(LIGHTEST, HEAVIEST),
-            )
-        })
+        let ratio = || (actual as f32 / alike as f32).sqrt();
+        (!is_ordinary).then(|| Self(ratio().clamp(LIGHTEST, HEAVIEST)))
     }
 
     /// Whether an unread entry goes on to main.
@@ -64,9 +57,7 @@ pub struct Luck(f32);
 impl Luck {
     #[inline]
     pub fn new(hash: Hash, at: Offset, epoch: u8) -> Self {
-        Self(
-            hash.salted(u64::from(at.0) << u8::BITS | u64::from(epoch))
-                .fraction(),
-        )
+        let salt = u64::from(at.0) << u8::BITS | u64::from(epoch);
+        Self(hash.salted(salt).fraction())
     }
 }

@@ -2,22 +2,24 @@
 //!
 //! Each file offers the same three functions, and `portable` is the definition of them.
 
-#[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
-mod aarch64;
 #[allow(dead_code, reason = "beside a vector one, only tests use it")]
 mod portable;
-#[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
-mod x86_64;
 
-#[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
-pub use self::aarch64::{matching, prefetch, prefetch_to_write};
+// The NEON compare counts on little-endian lanes, so big-endian Arm gets the portable one.
+#[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+#[cfg_attr(target_feature = "neon", path = "aarch64.rs")]
+#[cfg_attr(not(target_feature = "neon"), path = "portable.rs")]
+mod native;
+#[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
+#[path = "x86_64.rs"]
+mod native;
 #[cfg(not(any(
-    all(target_arch = "aarch64", target_feature = "neon"),
+    all(target_arch = "aarch64", target_endian = "little"),
     all(target_arch = "x86_64", target_feature = "sse2"),
 )))]
-pub use self::portable::{matching, prefetch, prefetch_to_write};
-#[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
-pub use self::x86_64::{matching, prefetch, prefetch_to_write};
+use self::portable as native;
+
+pub use self::native::{matching, prefetch, prefetch_to_write};
 
 /// The size of a cache line.
 pub const LINE: usize = 64;

@@ -3,7 +3,6 @@
 //! A batch waits for others only while it leads nothing, so batches that cross cannot deadlock.
 
 use std::collections::{HashMap, VecDeque};
-use std::future::ready;
 use std::pin::pin;
 
 use bytes::Bytes;
@@ -11,150 +10,17 @@ use bytes::Bytes;
 use super::leader::{Answer, Leader, Purpose};
 use super::loader::Loaded;
 use super::roles::Role;
-use super::single::block;
+use super::single::{deadline_to_watch, if_refresh_is_due};
 use super::waiter::{Turn, Waiter};
-use crate::cache::handle::Cache;
-use crate::cache::shared::Shared;
 use crate::flight::{Mode, Outcome};
 use crate::shard::BATCH;
 use crate::store::Key;
 use crate::time::Time;
+use crate::write::Writer;
 
-impl Cache {
-    /// The values of `keys`, in their order, with one call to `load` for those that are missing.
-    ///
-    /// `load` gets the distinct keys that are neither cached nor being loaded, with any that are
-    /// due for a [refresh](crate::Builder::refresh_ahead), and gives pairs of a key and its value,
-    /// in any order. A key that it leaves out is absent, and one that was not asked for is ignored.
-    /// The call then waits for the keys that others are loading, and asks again only for those
-    /// whose load fails. Each key is a hit or a miss, and follows the rules of
-    /// [`get_or_load`](Self::get_or_load).
-    ///
-    /// A batch shares no error, so a source that is down gets one request for each waiting batch.
-    ///
-    /// # Errors
-    ///
-    /// If this caller's own `load` fails, unless it was asked only for refreshes.
-    ///
-    /// # Panics
-    ///
-    /// If `load` waits for one of the keys that it is loading.
-    ///
-    /// ```
-    /// # use std::io;
-    /// # let cache = ringbin::Cache::new(1 << 20)?;
-    /// cache.insert("a", "cached")?;
-    /// let values = cache.get_or_load_many(&["a", "b", "c"], |missing| {
-    ///     assert_eq!(missing, ["b", "c"]);
-    ///     io::Result::Ok([("b", "loaded")])
-    /// })?;
-    /// assert_eq!(values, [Some("cached".into()), Some("loaded".into()), None]);
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    pub fn get_or_load_many<A, B, L, I, E>(
-        &self,
-        keys: &[A],
-        mut load: impl FnMut(Vec<Bytes>) -> Result<I, E>,
-    ) -> Result<Vec<Option<Bytes>>, E>
-    where
-        A: AsRef<[u8]>,
-        B: AsRef<[u8]>,
-        L: Into<Loaded>,
-        I: IntoIterator<Item = (B, L)>,
-    {
-        let batch = self.read_batch_before_load(keys);
-        block(batch.load(Mode::Blocking, |keys| ready(load(keys))))
-    }
-
-    /// Like [`get_or_load_many`](Self::get_or_load_many), for a source that is async.
-    ///
-    /// # Errors
-    ///
-    /// If this caller's own `load` fails.
-    ///
-    /// ```
-    /// # use std::io;
-    /// # tokio::runtime::Builder::new_current_thread().build()?.block_on(async {
-    /// # let cache = ringbin::Cache::new(1 << 20)?;
-    /// async fn query(keys: Vec<ringbin::Bytes>) -> io::Result<Vec<(ringbin::Bytes, Vec<u8>)>> {
-    ///     Ok(keys.into_iter().map(|key| (key.clone(), key.to_ascii_uppercase())).collect())
-    /// }
-    ///
-    /// let values = cache.get_or_load_many_async(&["a", "b"], query).await?;
-    /// assert_eq!(values, [Some("A".into()), Some("B".into())]);
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// # })?;
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    pub async fn get_or_load_many_async<A, B, L, I, E, F>(
-        &self,
-        keys: &[A],
-        load: impl FnMut(Vec<Bytes>) -> F,
-    ) -> Result<Vec<Option<Bytes>>, E>
-    where
-        A: AsRef<[u8]>,
-        B: AsRef<[u8]>,
-        L: Into<Loaded>,
-        I: IntoIterator<Item = (B, L)>,
-        F: Future<Output = Result<I, E>>,
-    {
-        let batch = self.read_batch_before_load(keys);
-        batch.load(Mode::Async, load).await
-    }
-
-    /// The rest of [`get_or_load_many_async`](Self::get_or_load_many_async), once a miss is counted
-    /// for every key.
-    #[cfg(feature = "redis")]
-    pub(crate) async fn load_many_after_miss<I: IntoIterator<Item = (Bytes, Loaded)>, E, F>(
-        &self,
-        keys: &[&[u8]],
-        load: impl FnMut(Vec<Bytes>) -> F,
-    ) -> Result<Vec<Option<Bytes>>, E>
-    where
-        F: Future<Output = Result<I, E>>,
-    {
-        let (shared, ageing) = (self.enter(), None);
-        let keys = keys.iter().map(|key| shared.shards.key(key)).enumerate();
-        let batch = Batch {
-            shared,
-            values: vec![None; keys.len()],
-            wanted: keys.map(|(at, key)| Wanted { at, key, ageing }).collect(),
-        };
-        batch.load(Mode::Async, load).await
-    }
-
-    /// The counted reads of a batch.
-    fn read_batch_before_load<'a>(&'a self, keys: &'a [impl AsRef<[u8]>]) -> Batch<'a> {
-        let shared = self.enter();
-        let (mut values, mut wanted) = (Vec::with_capacity(keys.len()), Vec::new());
-        let mut hashed = [Key::default(); BATCH];
-        for keys in keys.chunks(BATCH) {
-            let (hashed, mut deadlines) =
-                (shared.shards.keys(keys, &mut hashed), [Time::NEVER; BATCH]);
-            let first = values.len();
-            shared
-                .shards
-                .read_batch(hashed, &shared.clock, |at, record| {
-                    deadlines[at] = record.map_or(Time::NEVER, |it| shared.deadline_to_watch(it));
-                    values.push(record.map(|record| record.to_bytes()));
-                });
-            for ((at, &key), deadline) in (first..).zip(hashed).zip(deadlines) {
-                let ageing = shared.is_refresh_due(deadline).then_some(deadline);
-                if values[at].is_none() || ageing.is_some() {
-                    wanted.push(Wanted { at, key, ageing });
-                }
-            }
-        }
-        Batch {
-            shared,
-            values,
-            wanted,
-        }
-    }
-}
-
-struct Batch<'a> {
-    shared: &'a Shared,
+/// The keys of one call, with the values that the cache had.
+pub struct Batch<'a> {
+    writer: Writer<'a>,
     values: Vec<Option<Bytes>>,
     wanted: Vec<Wanted<'a>>,
 }
@@ -168,8 +34,47 @@ struct Wanted<'a> {
     ageing: Option<Time>,
 }
 
-impl Batch<'_> {
-    async fn load<B: AsRef<[u8]>, L: Into<Loaded>, I: IntoIterator<Item = (B, L)>, E, F>(
+impl<'a> Batch<'a> {
+    /// Reads `keys`, and counts each as a hit or a miss.
+    pub fn read(writer: Writer<'a>, keys: &'a [impl AsRef<[u8]>]) -> Self {
+        let shards = writer.shards();
+        shards.id().enter();
+        let (mut values, mut wanted) = (Vec::with_capacity(keys.len()), Vec::new());
+        let mut hashed = [Key::default(); BATCH];
+        for keys in keys.chunks(BATCH) {
+            let (hashed, first) = (shards.keys(keys, &mut hashed), values.len());
+            let mut deadlines = [Time::NEVER; BATCH];
+            shards.read_batch(hashed, |at, record| {
+                deadlines[at] = record.map_or(Time::NEVER, |it| deadline_to_watch(shards, it));
+                values.push(record.map(|record| record.to_bytes()));
+            });
+            for ((at, &key), deadline) in (first..).zip(hashed).zip(deadlines) {
+                let ageing = if_refresh_is_due(shards, deadline);
+                if values[at].is_none() || ageing.is_some() {
+                    wanted.push(Wanted { at, key, ageing });
+                }
+            }
+        }
+        Self {
+            writer,
+            values,
+            wanted,
+        }
+    }
+
+    /// For keys that have each been counted as a miss already.
+    #[cfg(feature = "redis")]
+    pub fn missed(writer: Writer<'a>, keys: &[&'a [u8]]) -> Self {
+        let ageing = None;
+        let keys = keys.iter().map(|key| writer.shards().key(key)).enumerate();
+        Self {
+            writer,
+            values: vec![None; keys.len()],
+            wanted: keys.map(|(at, key)| Wanted { at, key, ageing }).collect(),
+        }
+    }
+
+    pub async fn load<B: AsRef<[u8]>, L: Into<Loaded>, I: IntoIterator<Item = (B, L)>, E, F>(
         mut self,
         mode: Mode,
         mut load: impl FnMut(Vec<Bytes>) -> F,
@@ -177,7 +82,7 @@ impl Batch<'_> {
     where
         F: Future<Output = Result<I, E>>,
     {
-        let mut progress = Progress::new(self.shared, self.values);
+        let mut progress = Progress::new(self.writer, self.values);
         // If a key is given twice and has been missed once, the miss stands for both.
         let mut firsts = HashMap::with_capacity(self.wanted.len());
         self.wanted.sort_by_key(|wanted| wanted.ageing.is_some());
@@ -211,7 +116,7 @@ impl Batch<'_> {
 
 /// Where each of a batch's distinct keys stands.
 struct Progress<'a> {
-    shared: &'a Shared,
+    writer: Writer<'a>,
     values: Vec<Option<Bytes>>,
     leaders: Vec<Leader<'a>>,
     /// The key of each leader.
@@ -220,9 +125,9 @@ struct Progress<'a> {
 }
 
 impl<'a> Progress<'a> {
-    fn new(shared: &'a Shared, values: Vec<Option<Bytes>>) -> Self {
+    fn new(writer: Writer<'a>, values: Vec<Option<Bytes>>) -> Self {
         Self {
-            shared,
+            writer,
             values,
             leaders: Vec::new(),
             led: Vec::new(),
@@ -232,8 +137,10 @@ impl<'a> Progress<'a> {
 
     fn enter(&mut self, wanted: Wanted<'a>) {
         let role = match wanted.ageing {
-            Some(deadline) => (self.shared.begin_refresh(wanted.key, deadline)).map(Role::Leader),
-            None => Some(self.shared.role_after_miss(wanted.key, None)),
+            Some(deadline) => {
+                Role::after_ageing_hit(self.writer, wanted.key, deadline).map(Role::Leader)
+            }
+            None => Some(Role::after_miss(self.writer, wanted.key, None)),
         };
         match role {
             Some(Role::Reader(value)) => self.values[wanted.at] = Some(value),

@@ -4,7 +4,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::shared::Shared;
+use super::writer::Writer;
 use crate::segment::Context;
 use crate::store::Key;
 use crate::time::Time;
@@ -21,16 +21,14 @@ const MOST_VISITS: u32 = 64;
 /// A visit reclaims about as much as the writes that pay for it may have written.
 const BYTES_PER_VISIT: usize = WRITES_PER_VISIT as usize * BYTES_PER_WRITE;
 
-impl Shared {
+impl Writer<'_> {
     /// To follow a write of `size` bytes under `key`, with no lock held.
     #[inline]
     pub fn patrol(&self, key: Key, size: usize) {
-        if self.clock.is_started() {
+        if self.shards.clock().is_started() {
             // Writers may race and lose a count, which only puts a visit off.
-            let (own, weight) = (
-                self.shards.number_of(key),
-                (size / BYTES_PER_WRITE) as u32 + 1,
-            );
+            let own = self.shards.number_of(key);
+            let weight = (size / BYTES_PER_WRITE) as u32 + 1;
             let writes = &self.shards.all()[own].writes;
             let before = writes.load(Relaxed);
             let after = before.wrapping_add(weight.min(MOST_VISITS * WRITES_PER_VISIT));
@@ -45,18 +43,18 @@ impl Shared {
     #[inline(never)]
     fn visit(&self, number: usize) {
         let earliest = self.shards.earliest_in(number);
-        if earliest == Time::NEVER || self.clock.is_well_before(earliest) {
+        if earliest == Time::NEVER || self.shards.clock().is_well_before(earliest) {
             return;
         }
-        let now = self.clock.now();
+        let now = self.shards.clock().now();
         if earliest > now {
             return;
         }
         self.notifying(|removals| {
             if let Some(mut state) = self.shards.all()[number].lock.try_write() {
-                let now = self.clock.refresh(now);
+                let now = self.shards.clock().refresh(now);
                 (state.segment).expire_bytes(BYTES_PER_VISIT, &mut Context { now, removals });
-                self.ledger.settle(&self.shards, &mut state);
+                self.room.publish(self.shards, &mut state);
             }
         });
     }

@@ -4,8 +4,8 @@ use std::fmt;
 
 use bytes::Bytes;
 
-use super::loader::Loader;
-use crate::cache::handle::Cache;
+use super::handle::Cache;
+use crate::load::Loader;
 
 /// A cache and the one source that fills it, from [`Cache::with_loader`].
 ///

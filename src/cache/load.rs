@@ -8,10 +8,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::loader::Loaded;
-use super::single::{Failure, Found, Own, block};
-use crate::cache::handle::Cache;
+use super::handle::Cache;
 use crate::flight::Mode;
+use crate::load::{Failure, Found, Loaded, Own, block, load_one, read_before_load};
 
 impl Cache {
     /// The value of `key`, from `load` if the cache does not have it.
@@ -219,7 +218,7 @@ impl Cache {
     /// The value of `key`, unless the call may have to load.
     #[inline(always)]
     fn cached(&self, key: &[u8]) -> Result<Bytes, Found<Loaded>> {
-        match self.read_before_load(key, |record| record.to_bytes()) {
+        match read_before_load(self.shards(), key, |record| record.to_bytes()) {
             Some((value, None)) => Ok(value),
             Some((value, Some(deadline))) => Err(Found::Ageing(value.into(), deadline)),
             None => Err(Found::Nothing),
@@ -234,7 +233,14 @@ impl Cache {
         load: impl Future<Output = Result<Option<L>, E>>,
     ) -> Result<Option<Bytes>, E> {
         let source = pin!(async { Ok(load.await?.map(Into::into)) });
-        let loaded = self.load_one(key, found, mode, |bytes| Ok(bytes.into()), source);
+        let loaded = load_one(
+            self.writer(),
+            key,
+            found,
+            mode,
+            |bytes| Ok(bytes.into()),
+            source,
+        );
         Ok(loaded.await?.map(|loaded| loaded.value))
     }
 

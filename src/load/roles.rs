@@ -8,10 +8,10 @@ use bytes::Bytes;
 
 use super::leader::{Leader, Purpose};
 use super::waiter::Waiter;
-use crate::cache::shared::Shared;
 use crate::shard::ShardState;
 use crate::store::Key;
 use crate::time::Time;
+use crate::write::Writer;
 
 pub enum Role<'a> {
     /// The value has arrived since the miss.
@@ -20,35 +20,35 @@ pub enum Role<'a> {
     Leader(Leader<'a>),
 }
 
-impl Shared {
+impl<'a> Role<'a> {
     /// A stored value that equals `unusable` counts as absent, and the load is to replace it.
-    pub(super) fn role_after_miss<'a>(&'a self, key: Key<'a>, unusable: Option<&[u8]>) -> Role<'a> {
-        self.id().enter();
-        let reading = self.clock.now_if_needed();
-        self.write_unreported(self.shards.of(key), reading, None, |state, cx| {
+    pub fn after_miss(writer: Writer<'a>, key: Key<'a>, unusable: Option<&[u8]>) -> Role<'a> {
+        writer.shards().id().enter();
+        let reading = writer.shards().clock().now_if_needed();
+        writer.change_unreported(writer.shards().of(key), reading, None, |state, cx| {
             let purpose = match state.segment.find(key, |_| cx.now)? {
                 Some((_, record)) if Some(record.value) == unusable => Purpose::Replace,
                 Some((_, record)) => return Ok(Role::Reader(record.to_bytes())),
                 None => Purpose::Fill,
             };
             let flight = state.flights.get(key.bytes);
-            Ok(
-                match flight.and_then(|it| Waiter::join(self, key, it, purpose)) {
-                    Some(waiter) => Role::Waiter(waiter),
-                    None => {
-                        let flight = state.flights.begin(key.bytes);
-                        Role::Leader(Leader::new(self, key, flight, purpose))
-                    }
-                },
-            )
+            if let Some(waiter) = flight.and_then(|it| Waiter::join(writer, key, it, purpose)) {
+                return Ok(Role::Waiter(waiter));
+            }
+            let flight = state.flights.begin(key.bytes);
+            Ok(Role::Leader(Leader::new(writer, key, flight, purpose)))
         })
     }
 
     /// Begins the refresh of an entry that a hit found to have `deadline`, if that is for this
     /// caller to do.
     #[inline(never)]
-    pub(super) fn begin_refresh<'a>(&'a self, key: Key<'a>, deadline: Time) -> Option<Leader<'a>> {
-        let (now, lock) = (self.clock.now(), &self.shards.of(key).lock);
+    pub fn after_ageing_hit(
+        writer: Writer<'a>,
+        key: Key<'a>,
+        deadline: Time,
+    ) -> Option<Leader<'a>> {
+        let (now, lock) = (writer.shards().clock().now(), &writer.shards().of(key).lock);
         let is_free = |state: &ShardState| {
             let flight = state.flights.get(key.bytes);
             flight.is_none_or(|flight| flight.has_ended()) && !state.pauses.forbid(key.hash, now)
@@ -63,8 +63,8 @@ impl Shared {
             return None;
         }
         state.pauses.prune(now);
-        self.tally.refreshes.add();
+        writer.shards().counters().refreshes.add();
         let flight = state.flights.begin(key.bytes);
-        Some(Leader::new(self, key, flight, Purpose::Refresh))
+        Some(Leader::new(writer, key, flight, Purpose::Refresh))
     }
 }

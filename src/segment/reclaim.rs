@@ -35,7 +35,7 @@ impl Shortage {
 }
 
 /// One writer's search for room, as it goes from segment to segment.
-pub struct Levy<'a> {
+pub struct Reclaim<'a> {
     /// The key that is being written, if the write is to replace its value.
     key: Option<Key<'a>>,
     /// That key's old value, if it has come up for eviction.
@@ -49,7 +49,7 @@ pub struct Levy<'a> {
     pub lane: Option<*const Lane>,
 }
 
-impl<'a> Levy<'a> {
+impl<'a> Reclaim<'a> {
     pub fn new(key: Option<Key<'a>>) -> Self {
         Self {
             key,
@@ -72,28 +72,34 @@ pub struct Displaced {
 
 impl Segment {
     /// Judges the next entries of `queue`, until enough have gone to relieve `shortage`.
-    pub fn levy(&mut self, levy: &mut Levy, queue: Queue, shortage: Shortage, cx: &mut Context) {
+    pub fn reclaim(
+        &mut self,
+        reclaim: &mut Reclaim,
+        queue: Queue,
+        shortage: Shortage,
+        cx: &mut Context,
+    ) {
         let (measure, live) = (shortage.measure(), self.store.live());
         let (before, weight) = (self.store.usage(), self.store.weight());
         let mut quota = self.store.usage_of(queue).entries.div_ceil(VISIT_PART);
         if !self.policy.has_queues() {
             // Only the first is known to be cold, so more go only if the writer goes on needing them.
-            quota = quota.min(levy.victims + 1);
+            quota = quota.min(reclaim.victims + 1);
         }
         if self.expire_instead(cx) {
             quota = 0;
-        } else if self.take_reprieve() && levy.chances > 0 {
+        } else if self.take_reprieve() && reclaim.chances > 0 {
             // Entries in use have reached the cold end, so those behind them are no older.
             self.store.count_turns(queue, before.entries);
-            (quota, levy.chances) = (0, levy.chances - 1);
+            (quota, reclaim.chances) = (0, reclaim.chances - 1);
         }
         self.store.prefetch_extents(queue, quota);
         for judged in 0..quota {
-            if let Some(victim) = self.judge_next(queue, measure, &mut levy.chances, cx) {
+            if let Some(victim) = self.judge_next(queue, measure, &mut reclaim.chances, cx) {
                 if judged > 0 && self.protects(victim.slot) {
                     break;
                 }
-                self.take(victim, levy, cx);
+                self.take(victim, reclaim, cx);
             }
             let from_rings = live - self.store.live();
             let is_enough = match shortage {
@@ -111,12 +117,12 @@ impl Segment {
                 break;
             }
         }
-        levy.evicted += weight - self.store.weight();
+        reclaim.evicted += weight - self.store.weight();
         if matches!(shortage, Shortage::Limit(..)) && self.limits.evict_to < 1.0 {
             while measure.of(self.store.usage()) > self.limits.floor(measure) {
                 if !self.expire_instead(cx) {
                     let victim = self.victim_when_full(measure, cx.now);
-                    self.take(victim, levy, cx);
+                    self.take(victim, reclaim, cx);
                 }
             }
         }
@@ -142,26 +148,26 @@ impl Segment {
         }
     }
 
-    fn take(&mut self, victim: Place, levy: &mut Levy, cx: &mut Context) {
+    fn take(&mut self, victim: Place, reclaim: &mut Reclaim, cx: &mut Context) {
         let record = self.store.record(victim.at);
         let lane = record.extent().map(|extent| extent.lane());
         let is_own = |key: &mut Key| record.has_key(key.bytes) && !record.is_expired(cx.now);
-        if levy.key.take_if(is_own).is_some() {
+        if reclaim.key.take_if(is_own).is_some() {
             let notice = cx.removals.as_mut().map(|removals| {
                 removals.push(record, RemovalCause::Replaced);
                 removals.causes.len() - 1
             });
             let state = self.lift(victim, 0, cx);
-            levy.displaced = Some(Displaced { state, notice });
+            reclaim.displaced = Some(Displaced { state, notice });
         } else {
             self.discard(victim, RemovalCause::Evicted, cx);
         }
-        levy.victims += 1;
-        (levy.chances, levy.lane) = (CHANCES, lane.or(levy.lane));
+        reclaim.victims += 1;
+        (reclaim.chances, reclaim.lane) = (CHANCES, lane.or(reclaim.lane));
     }
 
     /// A slot policy's order says nothing of how its coldest entry compares with other segments'.
-    /// So that entry is watched, and if it is read, the next levy passes the segment over. Says
+    /// So that entry is watched, and if it is read, the next visit passes the segment over. Says
     /// whether the policy protects it, as it does when it has no newcomer left.
     pub fn watch_next_victim(&mut self) -> bool {
         let is_empty = self.is_empty();
@@ -178,7 +184,7 @@ impl Segment {
         matches!(&self.policy, AnyPolicy::Slots(it) if it.protects(self.store.index(), slot))
     }
 
-    /// Whether a watched entry has been read since this was last asked, or since the last levy.
+    /// Whether a watched entry has been read since this was last asked, or since the last visit.
     pub fn take_reprieve(&mut self) -> bool {
         std::mem::take(&mut self.is_reprieved)
     }

@@ -9,13 +9,16 @@ use parking_lot::Mutex;
 
 use crate::segment::{RemovalCause, Removals};
 
-/// A thread keeps a buffer of up to this many bytes. A larger one is the cache's, and goes with it.
+/// A thread keeps a buffer of up to this many bytes, which is little beside its stack. A larger one is
+/// the cache's, so that it is freed with the cache.
 const ALWAYS_KEPT: usize = 256 << 10;
 
-/// That is freed after this many calls in a row that used under an eighth of it.
-const PATIENCE: u32 = 4096;
+/// The cache frees such a buffer after this many calls in a row that used under an eighth of it, which
+/// is seldom enough that allocating it again costs each call next to nothing.
+const MOST_LIGHT_USES: u32 = 4096;
 
-/// Beyond one, the cache keeps large buffers of up to one part in this many of its capacity.
+/// Beyond one, the cache keeps large buffers of up to one part in this many of its capacity. That
+/// is what the write of the largest entry may displace.
 const KEPT_PART: usize = 8;
 
 thread_local! {
@@ -56,7 +59,7 @@ impl Listener {
     fn put_back(&self, buffer: Buffer) {
         if buffer.allocated() <= ALWAYS_KEPT {
             let _ = SPARE.try_with(|spare| spare.borrow_mut().push(buffer));
-        } else if buffer.light_uses < PATIENCE {
+        } else if buffer.light_uses < MOST_LIGHT_USES {
             let mut large = self.large.lock();
             let kept: usize = large.iter().map(Buffer::allocated).sum();
             if kept == 0 || kept.saturating_add(buffer.allocated()) <= self.most_kept {
@@ -71,7 +74,7 @@ impl Listener {
 pub struct Notifier<'a>(Option<(&'a Listener, Buffer)>);
 
 impl<'a> Notifier<'a> {
-    /// With a buffer that has been [put back](Self::put_back), so that the steady state
+    /// With a buffer that has been [left](Self::finish) by an earlier call, so that the steady state
     /// allocates nothing.
     #[inline]
     pub fn reused(listener: Option<&'a Listener>) -> Self {
@@ -97,9 +100,10 @@ impl<'a> Notifier<'a> {
         }
     }
 
-    /// Leaves the buffer for a later call.
+    /// Delivers, and leaves the buffer for a later call.
     #[inline]
-    pub fn put_back(self) {
+    pub fn finish(mut self) {
+        self.deliver();
         if let Some((listener, buffer)) = self.0 {
             listener.put_back(buffer);
         }

@@ -1,12 +1,10 @@
 //! Reading through to a source, with one load for each key however many callers miss.
 //!
-//! The public calls are thin. They go through `single` or `many`, which take [`roles`] in flights.
+//! A call goes through `single` or `many`, which take `roles` in the flights that segments list.
 
-mod calls;
 mod leader;
 mod loader;
 mod many;
-mod read_through;
 mod roles;
 mod single;
 mod waiter;
@@ -14,8 +12,7 @@ mod waiter;
 #[cfg(feature = "serde")]
 pub use self::leader::Answer;
 pub use self::loader::{Loaded, Loader};
-pub use self::read_through::ReadThrough;
-#[cfg(feature = "redis")]
-pub use self::single::{Failure, Own};
+pub use self::many::Batch;
 #[cfg(feature = "serde")]
-pub use self::single::{Found, Value, block};
+pub use self::single::Value;
+pub use self::single::{Failure, Found, Own, block, load_one, read_before_load};

@@ -4,12 +4,12 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Poll, Wake, Waker};
 
-use super::leader::{Leader, Purpose};
-use crate::cache::shared::Shared;
+use super::leader::{Leader, Purpose, unlist};
 use crate::flight::{Blocked, Flight, Mode, Outcome, Step, Ticket};
 use crate::store::Key;
 use crate::sync::Grace;
 use crate::sync::thread::{self, Thread};
+use crate::write::Writer;
 
 /// What ends a wait.
 pub enum Turn<'a> {
@@ -19,7 +19,7 @@ pub enum Turn<'a> {
 
 /// A caller's place in a flight. Dropping it leaves nothing behind.
 pub struct Waiter<'a> {
-    shared: &'a Shared,
+    writer: Writer<'a>,
     key: Key<'a>,
     flight: Arc<Flight>,
     ticket: Ticket,
@@ -30,14 +30,14 @@ pub struct Waiter<'a> {
 impl<'a> Waiter<'a> {
     /// `None` if the flight has ended.
     pub fn join(
-        shared: &'a Shared,
+        writer: Writer<'a>,
         key: Key<'a>,
         flight: &Arc<Flight>,
         purpose: Purpose,
     ) -> Option<Self> {
         let (ticket, flight) = (flight.join()?, Arc::clone(flight));
         Some(Self {
-            shared,
+            writer,
             key,
             flight,
             ticket,
@@ -89,17 +89,11 @@ impl<'a> Waiter<'a> {
     }
 
     fn take_over(&self) -> Turn<'a> {
-        let Self { shared, key, .. } = *self;
-        let leader = Leader::new(shared, key, Arc::clone(&self.flight), self.purpose);
-        shared.id().enter();
-        if shared
-            .shards
-            .of(key)
-            .lock
-            .read()
-            .flights
-            .holds(&self.flight)
-        {
+        let Self { writer, key, .. } = *self;
+        let leader = Leader::new(writer, key, Arc::clone(&self.flight), self.purpose);
+        writer.shards().id().enter();
+        let lock = &writer.shards().of(key).lock;
+        if lock.read().flights.holds(&self.flight) {
             return Turn::Lead(leader);
         }
         // A write has cancelled the flight, so there may be a value or a newer load to be had.
@@ -112,7 +106,7 @@ impl Drop for Waiter<'_> {
     fn drop(&mut self) {
         let (_wakers, was_last) = self.flight.leave(self.ticket);
         if was_last {
-            self.shared.unlist(self.key, &self.flight);
+            unlist(self.writer, self.key, &self.flight);
         }
     }
 }

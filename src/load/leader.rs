@@ -8,12 +8,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::loader::Loaded;
-use crate::cache::shared::Shared;
-use crate::cache::writer::Intent;
 use crate::flight::{AnyError, Flight, Outcome, Vacancy, Wakers};
-use crate::shard::{Count, Notifier, ShardState};
+use crate::shard::{Count, ShardState};
 use crate::store::Key;
 use crate::time::Time;
+use crate::write::{Intent, Notifier, Writer};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -36,7 +35,7 @@ pub enum Answer<'a> {
 
 /// The duty to end a flight. Dropped unfinished, for whatever reason, it leaves that to a waiter.
 pub struct Leader<'a> {
-    shared: &'a Shared,
+    writer: Writer<'a>,
     key: Key<'a>,
     /// `None` once the duty is done.
     flight: Option<Arc<Flight>>,
@@ -44,10 +43,10 @@ pub struct Leader<'a> {
 }
 
 impl<'a> Leader<'a> {
-    pub fn new(shared: &'a Shared, key: Key<'a>, flight: Arc<Flight>, purpose: Purpose) -> Self {
+    pub fn new(writer: Writer<'a>, key: Key<'a>, flight: Arc<Flight>, purpose: Purpose) -> Self {
         let flight = Some(flight);
         Self {
-            shared,
+            writer,
             key,
             flight,
             purpose,
@@ -68,9 +67,9 @@ impl<'a> Leader<'a> {
         leaders: &[Self],
         mut source: Pin<&mut impl Future<Output = Result<T, E>>>,
     ) -> Result<T, E> {
-        let Self { shared, key, .. } = leaders[0];
-        shared.shards.of(key).loads.add();
-        let mut attempt = Attempt(Some(&shared.tally.load_failures));
+        let Self { writer, key, .. } = leaders[0];
+        writer.shards().of(key).loads.add();
+        let mut attempt = Attempt(Some(&writer.shards().counters().load_failures));
         let result = poll_fn(|context| {
             let _running = Running::new(leaders);
             source.as_mut().poll(context)
@@ -82,62 +81,57 @@ impl<'a> Leader<'a> {
 
     /// Stores each answer unless its flight was cancelled, and shares it.
     pub fn finish<'b>(leaders: &mut [Self], answers: impl Iterator<Item = Answer<'b>> + Clone) {
-        let shared = leaders[0].shared;
-        shared.id().enter();
-        let mut notifier = Notifier::reused(shared.listener.as_ref());
+        let writer = leaders[0].writer;
+        writer.shards().id().enter();
+        let mut notifier = writer.notifier();
         let mut wakers = Wakers::default();
         for (leader, answer) in leaders.iter_mut().zip(answers.clone()) {
             wakers.append(leader.store(answer, &mut notifier));
         }
         // The waiters come before the listener, which may be slow or panic.
         let woken = wakers.wake();
-        notifier.deliver();
-        notifier.put_back();
+        notifier.finish();
         woken.unwrap_or_else(|payload| panic::resume_unwind(payload));
         for (leader, answer) in leaders.iter().zip(answers) {
             if let Answer::Value(loaded) = answer {
-                shared.patrol(leader.key, loaded.value.len());
+                writer.patrol(leader.key, loaded.value.len());
             }
         }
     }
 
     fn store(&mut self, answer: Answer, notifier: &mut Notifier) -> Wakers {
-        let Self { shared, key, .. } = *self;
+        let Self { writer, key, .. } = *self;
         let flight = self.flight();
         let reading = match answer {
-            Answer::Value(loaded) if loaded.has_deadline() => shared.clock.now(),
-            _ => shared.clock.now_if_needed(),
+            Answer::Value(loaded) if loaded.has_deadline() => writer.shards().clock().now(),
+            _ => writer.shards().clock().now_if_needed(),
         };
         let is_stored = match answer {
             Answer::Value(loaded) => {
                 let intent = |state: &mut ShardState, now| {
-                    let mut expiry = shared.lifetimes.expiry(now, loaded.ttl);
+                    let mut expiry = writer.shards().lifetimes().expiry(now, loaded.ttl);
                     expiry.deadline = expiry.deadline.min(loaded.not_after);
                     match state.flights.holds(flight) && now < loaded.not_after {
-                        true => Intent::Insert(shared.life(expiry, now)),
+                        true => Intent::Insert(writer.life(expiry, now)),
                         false => Intent::Skip,
                     }
                 };
                 // A refusal is counted, and the callers have their value all the same.
-                shared.store(key, &loaded.value, reading, notifier.removals(), intent) == Ok(true)
+                writer.store(key, &loaded.value, reading, notifier.removals(), intent) == Ok(true)
             }
             Answer::Absent | Answer::Unencodable => false,
         };
         if !is_stored {
-            shared.write_unreported(
-                shared.shards.of(key),
-                reading,
-                notifier.removals(),
-                |state, cx| {
-                    match (state.flights.holds(flight), self.purpose) {
-                        (false, _) => {}
-                        (true, Purpose::Fill) => state.flights.cancel(key.bytes),
-                        // The old value is known to be out of date.
-                        (true, _) => _ = Shared::remove(state, key, cx)?,
-                    }
-                    Ok(())
-                },
-            );
+            let (shard, removals) = (writer.shards().of(key), notifier.removals());
+            writer.change_unreported(shard, reading, removals, |state, cx| {
+                match (state.flights.holds(flight), self.purpose) {
+                    (false, _) => {}
+                    (true, Purpose::Fill) => state.flights.cancel(key.bytes),
+                    // The old value is known to be out of date.
+                    (true, _) => _ = state.remove(key, cx)?,
+                }
+                Ok(())
+            });
         }
         // Cloning `Bytes` runs none of the user's code, but may allocate.
         let wakers = flight.end(|| match answer {
@@ -149,13 +143,13 @@ impl<'a> Leader<'a> {
         wakers
     }
 
-    /// The loader has given an error: the waiters get it if it is `shared`, and else take over.
-    pub fn fail(leaders: &mut [Self], shared: Option<AnyError>) {
-        if shared.is_some() {
+    /// The loader has given an error: the waiters get it if it is given here, and else take over.
+    pub fn fail(leaders: &mut [Self], error: Option<AnyError>) {
+        if error.is_some() {
             // Inside a locked closure the flight would stay in its table, with the user's error.
-            leaders[0].shared.id().enter();
+            leaders[0].writer.shards().id().enter();
         }
-        Self::resign(leaders, |flight| match &shared {
+        Self::resign(leaders, |flight| match &error {
             Some(error) => flight.end(|| Outcome::Failed(Arc::clone(error))),
             None => flight.vacate(Vacancy::Failed),
         });
@@ -181,7 +175,7 @@ impl<'a> Leader<'a> {
             if let Some(flight) = leader.flight.take() {
                 wakers.append(end(&flight));
                 if flight.has_ended() {
-                    leader.shared.unlist(leader.key, &flight);
+                    unlist(leader.writer, leader.key, &flight);
                 }
             }
         }
@@ -189,15 +183,16 @@ impl<'a> Leader<'a> {
 
     /// Puts the key's next refresh off.
     fn pause(&self) {
-        let Self { shared, key, .. } = *self;
-        if let Some(refresh) = &shared.refresh
-            && !shared.id().is_locked_here()
-        {
+        let Self { writer, key, .. } = *self;
+        if !writer.shards().id().is_locked_here() {
             // This may run during a panic, when a second one, in the user's clock, would abort.
-            let now = panic::catch_unwind(AssertUnwindSafe(|| shared.clock.now()));
-            let now = now.unwrap_or_else(|_| shared.clock.refresh(Time::START));
-            let pauses = &mut shared.shards.of(key).lock.write().pauses;
-            pauses.add(key.hash, now.after(refresh.pause()));
+            let now = panic::catch_unwind(AssertUnwindSafe(|| writer.shards().clock().now()));
+            let now = now.unwrap_or_else(|_| writer.shards().clock().refresh(Time::START));
+            let pauses = &mut writer.shards().of(key).lock.write().pauses;
+            pauses.add(
+                key.hash,
+                now.after(writer.shards().lifetimes().refresh_pause()),
+            );
         }
     }
 }
@@ -211,15 +206,14 @@ impl Drop for Leader<'_> {
     }
 }
 
-impl Shared {
-    pub(super) fn unlist(&self, key: Key, flight: &Arc<Flight>) {
-        // A future may be dropped inside a locked closure, where taking the lock could deadlock.
-        // The ended flight then stays in the table until its key is next loaded or written.
-        if !self.id().is_locked_here() {
-            let flights = &mut self.shards.of(key).lock.write().flights;
-            if flights.holds(flight) {
-                flights.cancel(key.bytes);
-            }
+/// Takes a flight that has ended out of its segment's table.
+pub(super) fn unlist(writer: Writer, key: Key, flight: &Arc<Flight>) {
+    // A future may be dropped inside a locked closure, where taking the lock could deadlock. The
+    // ended flight then stays in the table until its key is next loaded or written.
+    if !writer.shards().id().is_locked_here() {
+        let flights = &mut writer.shards().of(key).lock.write().flights;
+        if flights.holds(flight) {
+            flights.cancel(key.bytes);
         }
     }
 }

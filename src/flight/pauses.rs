@@ -1,36 +1,12 @@
-//! Which hits should refresh their entry, in a cache that refreshes ahead.
+//! The keys that must wait before they are refreshed again.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use crate::store::Hash;
-use crate::time::{Clock, Time};
+use crate::time::Time;
 
-/// A key whose refresh failed rests for one part in this many of the window.
-const PAUSE_PART: u32 = 10;
-
-/// With this many of a segment's keys at rest the source is clearly down, and the others rest too.
+/// With this many of a segment's keys waiting, the source is clearly down, and the others wait too.
 const MOST_PAUSES: usize = 256;
-
-/// How long before its deadline an entry is refreshed.
-#[derive(Clone, Copy, Debug)]
-pub struct Window(pub Duration);
-
-impl Window {
-    #[inline]
-    pub fn covers(self, now: Time, deadline: Time) -> bool {
-        deadline != Time::NEVER && deadline.before(self.0) <= now
-    }
-
-    /// Like [`covers`](Self::covers), at the present time. Hold no lock.
-    pub fn has_opened(self, deadline: Time, clock: &Clock) -> bool {
-        !clock.is_well_before(deadline.before(self.0)) && self.covers(clock.now(), deadline)
-    }
-
-    pub fn pause(self) -> Duration {
-        self.0 / PAUSE_PART
-    }
-}
 
 /// A segment's keys whose refresh has failed, each with when it may be tried again, oldest first.
 #[derive(Default)]

@@ -1,0 +1,85 @@
+//! Storing an entry under the first lock that its call takes, if that needs no waiting.
+
+use std::time::Duration;
+
+use super::pending::{Intent, PendingWrite, commit};
+use super::writer::Writer;
+use crate::error::InsertError;
+use crate::room::Need;
+use crate::segment::{Context, NeedsClock, Removals};
+use crate::shard::ShardState;
+use crate::store::{Key, NewRecord};
+use crate::time::Time;
+
+/// How a first try at storing an entry has ended.
+pub enum FirstTry {
+    /// There is no more to do. Says whether the entry was stored.
+    Done(bool),
+    /// It must go on as a [`PendingWrite`], and may know what it needs.
+    Pending(Option<Need>),
+}
+
+impl Writer<'_> {
+    #[inline(always)]
+    pub fn insert(&self, key: Key, value: &[u8], ttl: Option<Duration>) -> Result<(), InsertError> {
+        let (reading, lifetimes) = (self.shards.clock().now_for(ttl), self.shards.lifetimes());
+        let intent = |_: &mut _, now| Intent::Insert(self.life(lifetimes.expiry(now, ttl), now));
+        self.notifying(|removals| self.store(key, value, reading, removals, intent))?;
+        self.patrol(key, value.len());
+        Ok(())
+    }
+
+    /// Carries out `intent`, which gets the locked shard and the time, and may be asked again. Says
+    /// whether the entry was stored.
+    #[inline(always)]
+    pub fn store(
+        &self,
+        key: Key,
+        value: &[u8],
+        reading: Time,
+        mut removals: Option<&mut Removals>,
+        intent: impl Fn(&mut ShardState, Time) -> Intent,
+    ) -> Result<bool, InsertError> {
+        let mut need = None;
+        if key.bytes.len() + value.len() <= self.room.bounds().largest_inline() {
+            let (shard, removals) = (self.shards.of(key), removals.as_deref_mut());
+            match self.change_unreported(shard, reading, removals, |state, cx| {
+                let intent = intent(state, cx.now);
+                self.first_try(state, key, value, intent, cx)
+            }) {
+                FirstTry::Done(is_stored) => return Ok(is_stored),
+                FirstTry::Pending(known) => need = known,
+            }
+        }
+        // Other segments may have deadlines, and there is no second try once one has changed.
+        let now = match reading {
+            Time::UNREAD => self.shards.clock().now_if_started(),
+            _ => reading,
+        };
+        PendingWrite::new(*self, key, value, need, None)
+            .finish(&intent, &mut Context { now, removals })
+    }
+
+    #[inline(always)]
+    pub(super) fn first_try(
+        &self,
+        state: &mut ShardState,
+        key: Key,
+        value: &[u8],
+        intent: Intent,
+        cx: &mut Context,
+    ) -> Result<FirstTry, NeedsClock> {
+        let (Intent::Insert(life) | Intent::Restore(life)) = intent else {
+            return Ok(FirstTry::Done(false));
+        };
+        let (new, bounds) = (NewRecord::new(key.bytes, value, life), self.room.bounds());
+        if !self.room.needs_nothing(state, new.payload()) {
+            if new.payload() > bounds.max_entry().min(bounds.largest_inline()) {
+                return Ok(FirstTry::Pending(None));
+            } else if let Err(need) = self.room.reserve(state, key, &new, true) {
+                return Ok(FirstTry::Pending(Some(need)));
+            }
+        }
+        commit(state, key, &new, intent, cx).map(FirstTry::Done)
+    }
+}

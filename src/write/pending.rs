@@ -1,0 +1,213 @@
+//! A write that needs room from the cache as a whole, and so goes in steps with no lock held between.
+
+use super::writer::Writer;
+use crate::error::InsertError;
+use crate::memory::{Extent, Grant};
+use crate::policy::Measure;
+use crate::room::{Need, Priority, Reclaimer};
+use crate::segment::{Context, NeedsClock};
+use crate::shard::ShardState;
+use crate::store::{Key, Life, MAX_OVERHEAD, NewRecord, Usage};
+use crate::sync::MutexGuard;
+use crate::time::Time;
+
+/// A write gets memory for its rings this many times at most: twice for each, since another writer
+/// may use the first.
+const WIDENINGS: u8 = 4;
+
+/// What a write is to do with its entry, decided under the lock.
+#[derive(Clone, Copy)]
+pub enum Intent {
+    /// Store it, in the place of any other value.
+    Insert(Life),
+    /// Store it as an entry of a snapshot, unless its key is present.
+    Restore(Life),
+    Skip,
+}
+
+impl Writer<'_> {
+    /// Sees that a segment which lends memory has room to write one of its records again, if the
+    /// cache has room.
+    pub fn widen_to_rewrite(&self, key: Key) {
+        let Self { shards, room, .. } = *self;
+        if !room.bounds().is_shared() {
+            return;
+        }
+        let len = room.bounds().largest_inline() + MAX_OVERHEAD;
+        let now = shards.clock().now_if_started();
+        self.notifying(|removals| {
+            let mut reclaimer = Reclaimer::new(room, shards, None, key.hash.draw());
+            let cx = &mut Context { now, removals };
+            let need = || room.reserve_rings(&mut shards.of(key).lock.write(), len);
+            (0..WIDENINGS).all(|_| {
+                matches!(need(), Err(Need::Ring(queue, bytes, _))
+                    if reclaimer.widen(key, queue, bytes, Priority::Spare, cx))
+            });
+        });
+    }
+}
+
+/// Stores an entry that there is room for.
+#[inline(always)]
+pub fn commit(
+    state: &mut ShardState,
+    key: Key,
+    new: &NewRecord,
+    intent: Intent,
+    cx: &mut Context,
+) -> Result<bool, NeedsClock> {
+    if let Intent::Restore(_) = intent {
+        return Ok(state.segment.restore(key.hash, new, cx));
+    }
+    state.segment.insert(key.hash, new, cx)?;
+    state.flights.cancel(key.bytes);
+    Ok(true)
+}
+
+/// An entry on its way in, and what it has been given so far.
+///
+/// It waits for memory first and then for the limits, and for an update only with neither. So no two
+/// writes can each hold what the other waits for.
+pub struct PendingWrite<'a> {
+    writer: Writer<'a>,
+    key: Key<'a>,
+    value: &'a [u8],
+    reclaimer: Reclaimer<'a>,
+    need: Option<Need>,
+    /// How many more times its rings may get memory from others.
+    widenings: u8,
+    /// How much of the limits it has been found to need, and what it holds of them.
+    limits: (Usage, [Option<Grant<'a>>; 2]),
+    /// Keeps updates out of the segment, once this write has met one or if it is one.
+    turn: Option<MutexGuard<'a, ()>>,
+}
+
+impl<'a> PendingWrite<'a> {
+    pub fn new(
+        writer: Writer<'a>,
+        key: Key<'a>,
+        value: &'a [u8],
+        need: Option<Need>,
+        turn: Option<MutexGuard<'a, ()>>,
+    ) -> Self {
+        Self {
+            writer,
+            key,
+            value,
+            reclaimer: Reclaimer::new(writer.room, writer.shards, Some(key), key.hash.draw()),
+            need,
+            widenings: WIDENINGS,
+            limits: Default::default(),
+            turn,
+        }
+    }
+
+    /// The call must have the time.
+    #[inline(never)]
+    pub fn finish(
+        mut self,
+        intent: &dyn Fn(&mut ShardState, Time) -> Intent,
+        cx: &mut Context,
+    ) -> Result<bool, InsertError> {
+        let (Writer { shards, room, .. }, key, value) = (self.writer, self.key, self.value);
+        let (shard, size) = (shards.of(key), key.bytes.len() + value.len());
+        let mut extent = None;
+        loop {
+            if extent.is_none() && room.bounds().is_large(size) {
+                self.limits.1 = [None, None];
+                extent = self.reclaimer.store(key.bytes, value, cx);
+            }
+            self.obtain(cx);
+
+            let mut state = shard.lock.write();
+            if state.is_updating && self.turn.is_none() {
+                drop(state);
+                (extent, self.limits.1) = Default::default();
+                self.turn = Some(shard.updates.lock());
+                continue;
+            }
+            cx.now = shards.clock().refresh(cx.now);
+            let intent = intent(&mut state, cx.now);
+            let result = self.attempt(&mut state, extent.as_ref(), intent, cx);
+            if result.is_some() {
+                state.is_updating = false;
+                if let Some(displaced) = self.reclaimer.take_displaced() {
+                    state.segment.forfeit(displaced, cx);
+                }
+            }
+            room.publish(shards, &mut state);
+            if let Some(result) = result {
+                return result;
+            }
+        }
+    }
+
+    /// Gets what the last attempt needed.
+    fn obtain(&mut self, cx: &mut Context) {
+        match self.need.take() {
+            Some(Need::Ring(queue, bytes, priority)) => {
+                let is_wider = self.reclaimer.widen(self.key, queue, bytes, priority, cx);
+                self.widenings = if is_wider { self.widenings - 1 } else { 0 };
+            }
+            Some(Need::Limit(measure, amount)) => *measure.of_mut(&mut self.limits.0) += amount,
+            None => {}
+        }
+        self.limits.1 = self.reclaimer.claim_limits(self.limits.0, cx);
+    }
+
+    /// Gives the result, or leaves what is lacking in `self.need`.
+    fn attempt(
+        &mut self,
+        state: &mut ShardState,
+        extent: Option<&Extent>,
+        intent: Intent,
+        cx: &mut Context,
+    ) -> Option<Result<bool, InsertError>> {
+        let (room, key) = (self.writer.room, self.key);
+        let (Intent::Insert(life) | Intent::Restore(life)) = intent else {
+            return Some(Ok(false));
+        };
+        let size = key.bytes.len() + self.value.len();
+        let mut max = room.bounds().max_entry();
+        let new = match extent.filter(|_| room.bounds().is_large(size)) {
+            Some(extent) => NewRecord::large(extent, life),
+            None => NewRecord::new(key.bytes, self.value, life),
+        };
+        if !new.is_large() && size <= max {
+            // Where there is no heap, or the system has refused it, the ring takes what it can.
+            max = max.min(state.segment.store().layout().largest_inline().unwrap_or(0));
+        }
+        if size > max && self.reclaimer.has_displaced() {
+            // An error promises the old value, and that has gone. So this one went in and out again.
+            state.flights.cancel(key.bytes);
+            return Some(Ok(matches!(intent, Intent::Insert(_))));
+        } else if size > max {
+            state.segment.counts.rejections += u64::from(matches!(intent, Intent::Insert(_)));
+            return Some(Err(InsertError::TooLarge { size, max }));
+        } else if !new.is_large() {
+            state.segment.largest_inline = state.segment.largest_inline.max(size);
+        }
+
+        for (measure, grant) in Measure::BOTH.into_iter().zip(&mut self.limits.1) {
+            let most = measure.of_mut(&mut state.segment.limits.most);
+            *most += grant.take().map_or(0, Grant::spend_all);
+        }
+        self.need = room.reserve(state, key, &new, self.widenings > 0).err();
+        if self.need.is_some() {
+            return None;
+        }
+        Some(Ok(match (intent, self.reclaimer.take_displaced()) {
+            // That value was newer than the snapshot's.
+            (Intent::Restore(_), Some(displaced)) => {
+                state.segment.forfeit(displaced, cx);
+                false
+            }
+            (_, Some(displaced)) => {
+                state.segment.reinstate(key, &new, displaced, cx);
+                state.flights.cancel(key.bytes);
+                true
+            }
+            _ => commit(state, key, &new, intent, cx).expect("a call that has the time"),
+        }))
+    }
+}

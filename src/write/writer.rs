@@ -1,0 +1,131 @@
+//! Changing segments under their locks.
+
+use std::panic::{self, AssertUnwindSafe};
+
+use super::listener::{Listener, Notifier};
+use crate::error::BuildError;
+use crate::room::Room;
+use crate::segment::{Context, NeedsClock, Removals};
+use crate::shard::{Shard, ShardState, Shards};
+use crate::store::{Key, Life};
+use crate::time::{Expiry, Time};
+
+/// The parts of a cache that a write uses. Every change that it makes is published to the room before
+/// its segment is unlocked, and reported to the listener after.
+#[derive(Clone, Copy)]
+pub struct Writer<'a> {
+    pub(super) shards: &'a Shards,
+    pub(super) room: &'a Room,
+    listener: &'a Option<Listener>,
+}
+
+impl<'a> Writer<'a> {
+    #[inline(always)]
+    pub fn new(shards: &'a Shards, room: &'a Room, listener: &'a Option<Listener>) -> Self {
+        Self {
+            shards,
+            room,
+            listener,
+        }
+    }
+
+    #[inline(always)]
+    pub fn shards(&self) -> &'a Shards {
+        self.shards
+    }
+
+    #[inline(always)]
+    pub fn notifier(&self) -> Notifier<'a> {
+        Notifier::reused(self.listener.as_ref())
+    }
+
+    /// Tells the listener what `change` has removed.
+    #[inline(always)]
+    pub fn notifying<R>(&self, change: impl FnOnce(Option<&mut Removals>) -> R) -> R {
+        let mut notifier = self.notifier();
+        let result = change(notifier.removals());
+        notifier.finish();
+        result
+    }
+
+    /// Runs `change` under a segment's lock, a second time if it needs the clock, and then tells
+    /// the listener what left.
+    #[inline(always)]
+    pub fn change<R>(
+        &self,
+        shard: &Shard,
+        reading: Time,
+        change: impl FnMut(&mut ShardState, &mut Context) -> Result<R, NeedsClock>,
+    ) -> R {
+        self.notifying(|removals| self.change_unreported(shard, reading, removals, change))
+    }
+
+    /// Like [`change`](Self::change), but leaves it to the caller to deliver the removals.
+    #[inline(always)]
+    pub fn change_unreported<R>(
+        &self,
+        shard: &Shard,
+        mut now: Time,
+        removals: Option<&mut Removals>,
+        mut change: impl FnMut(&mut ShardState, &mut Context) -> Result<R, NeedsClock>,
+    ) -> R {
+        let (clock, mut cx) = (self.shards.clock(), Context { now, removals });
+        loop {
+            let mut state = shard.lock_to_write();
+            cx.now = clock.refresh(now);
+            if let Ok(result) = change(&mut state, &mut cx) {
+                self.room.publish(self.shards, &mut state);
+                return result;
+            }
+            drop(state);
+            now = clock.now();
+        }
+    }
+
+    /// Runs `change` on each shard in turn, with the time, and tells the listener after each.
+    pub fn change_all(&self, mut change: impl FnMut(&mut ShardState, &mut Context)) {
+        let mut notifier = Notifier::fresh(self.listener.as_ref());
+        for shard in self.shards.all() {
+            let now = self.shards.clock().now_if_started();
+            // What left before a panic has left, and the listener must still hear of it.
+            let outcome = self.change_unreported(shard, now, notifier.removals(), |state, cx| {
+                Ok(panic::catch_unwind(AssertUnwindSafe(|| change(state, cx))))
+            });
+            notifier.deliver();
+            outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
+        }
+    }
+
+    /// Says whether `key` was present.
+    #[inline]
+    pub fn remove(&self, key: Key) -> bool {
+        let (shard, now) = (self.shards.of(key), self.shards.clock().now_if_needed());
+        let was_present = self.change(shard, now, |state, cx| state.remove(key, cx));
+        self.patrol(key, 0);
+        was_present
+    }
+
+    pub fn resize(&self, capacity: usize) -> Result<(), BuildError> {
+        // The clock and the listener may resize too, so neither runs while its mutex is held.
+        let now = self.shards.clock().now_if_started();
+        let mut notifier = Notifier::fresh(self.listener.as_ref());
+        let removals = notifier.removals();
+        (self.room).resize(self.shards, capacity, &mut Context { now, removals })?;
+        // Notices hold large values as callers do, so their pages are owed again after each delivery.
+        while notifier.removals().is_some_and(|it| !it.causes.is_empty()) {
+            notifier.deliver();
+            let removals = notifier.removals();
+            self.room.repay(self.shards, &mut Context { now, removals });
+        }
+        Ok(())
+    }
+
+    /// The life of an entry that is written at `now`, to expire at `expiry`.
+    #[inline(always)]
+    pub fn life(&self, expiry: Expiry, now: Time) -> Life {
+        Life {
+            is_short_lived: self.shards.lifetimes().refresh_time(expiry.deadline) <= now,
+            ..Life::new(expiry, now)
+        }
+    }
+}
