@@ -8,7 +8,7 @@ use crate::store::Layout;
 /// Half of the largest segment. No options let a cache take a larger entry.
 pub const LARGEST_ENTRY: usize = Layout::MAX_LEN / 2;
 
-/// Why an entry was not stored. The cache is as it was, the key's old value included.
+/// Why an entry was not stored. The cache is unchanged, and the key keeps its old value.
 ///
 /// ```
 /// use ringbin::{Cache, InsertError};

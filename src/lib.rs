@@ -18,17 +18,17 @@
 //!
 //! 1. **Never a wrong value.** Whole keys are compared: a read gives the latest value or a miss.
 //! 2. **`Ok` means stored**, and an `Err` leaves the cache as it was.
-//! 3. **The capacity is all the memory**, whatever the entries' sizes, passing scratch space aside.
-//!    A value that you still hold after its entry has left is your memory.
+//! 3. **The capacity is all the memory**, whatever the entries' sizes, apart from temporary scratch
+//!    space. A value that you still hold after its entry has left is your memory.
 //! 4. **No allocation** to insert, remove or read in place, in the steady state.
-//! 5. **No eviction while there is room.** With entries up to 1/64 of a segment, one evicts nothing
-//!    until they and their overhead fill three quarters of it. With default segments, a cache of 16
-//!    MiB or more evicts nothing until it is 70% full, with entries of any size up to 1/64 of it.
+//! 5. **No eviction while there is room.** A segment whose entries are each at most 1/64 of it evicts
+//!    nothing until they and their overhead fill three quarters of it. With default segments, a cache
+//!    of 16 MiB or more evicts nothing until it is 70% full, if no entry is over 1/64 of the cache.
 //! 6. **Exact order.** Within a segment, FIFO, LRU and LFU pick the textbook victim.
 //! 7. **Bounded work.** In the steady state a call costs the same in a cache of any size, unless it
 //!    concerns every entry. There are no background threads. The exceptions are [`Policy::LruK`],
-//!    whose heap takes time logarithmic in a segment's entries, and a large entry's write, which
-//!    evicts in proportion to its size.
+//!    whose priority queue takes time logarithmic in a segment's entries, and the write of a large
+//!    entry, which evicts in proportion to its size.
 //! 8. **Your code cannot wedge it.** A panic in any closure leaves the cache usable, and no mix of
 //!    callers can deadlock or starve a writer.
 //! 9. **The expired go first.** No live entry is evicted from a segment while more than a sixteenth

@@ -17,7 +17,7 @@
 pub struct Stats {
     /// Reads that found their key.
     pub hits: u64,
-    /// Reads that did not.
+    /// Reads that did not find their key.
     pub misses: u64,
     /// Writes of a key that was absent.
     pub inserts: u64,
@@ -31,7 +31,7 @@ pub struct Stats {
     pub expirations: u64,
     /// Entries refused as too large, and loaded values that could not be encoded.
     pub rejections: u64,
-    /// Loaders run by read-through calls, whatever their outcome. A batch's counts once.
+    /// Runs of a loader, whatever their outcome. A run that loads a batch of keys counts once.
     pub loads: u64,
     /// Entries held now, counting expired ones until their space is reclaimed.
     pub entries: u64,
@@ -45,7 +45,7 @@ pub struct Stats {
     pub load_failures: u64,
     /// [Refreshes](crate::Builder::refresh_ahead) begun, whatever their outcome.
     pub refreshes: u64,
-    /// Typed reads that found a value which did not decode. They are among the misses.
+    /// Typed reads that found a value but could not decode it. They also count as misses.
     pub undecodable: u64,
 }
 

@@ -47,7 +47,7 @@ impl Cache {
         Self::builder(capacity).build()
     }
 
-    /// Begins a cache of at most `capacity` bytes, with options to be chosen.
+    /// Returns a builder for a cache that takes at most `capacity` bytes of memory.
     ///
     /// ```
     /// use ringbin::{Cache, Policy};
@@ -81,12 +81,12 @@ impl Builder {
         self
     }
 
-    /// The number of segments: a power of two. One gives a single eviction order, and one lock.
+    /// The number of segments, a power of two. A single segment gives one eviction order and one lock.
     ///
-    /// The default is 256, halved until each segment has 256 KiB, 1,024 of
-    /// [`max_entries`](Self::max_entries) and 128 KiB of [`max_payload`](Self::max_payload), and
-    /// holds [`max_entry_size`](Self::max_entry_size). A segment is at most 4 GiB, and the default
-    /// is never so low as to pass that.
+    /// The default is 256, halved until each segment has at least 256 KiB of memory, 1,024 of
+    /// [`max_entries`](Self::max_entries) and 128 KiB of [`max_payload`](Self::max_payload), and can
+    /// hold an entry of [`max_entry_size`](Self::max_entry_size). A segment is at most 4 GiB, and the
+    /// default always gives enough segments to stay within that.
     ///
     /// ```
     /// let cache = ringbin::Cache::builder(64 << 20).segments(1).build()?;
@@ -98,11 +98,11 @@ impl Builder {
         self
     }
 
-    /// Makes sure that entries of this size fit, by using fewer and larger segments. An eighth of
-    /// the capacity fits without this.
+    /// Makes sure that entries of this size fit, by using fewer and larger segments. By default, an
+    /// entry of up to an eighth of the capacity fits.
     ///
-    /// It may be up to 40% of a capacity from 32 KiB to 4 GiB, and up to 1,000 MiB in a larger one.
-    /// Larger entries may fit too: [`Cache::max_entry_size`] gives the exact bound.
+    /// `bytes` may be up to 40% of a capacity between 32 KiB and 4 GiB, and up to 1,000 MiB in a larger
+    /// cache. Larger entries may fit too: [`Cache::max_entry_size`] gives the exact bound.
     ///
     /// ```
     /// let cache = ringbin::Cache::builder(64 << 20).max_entry_size(5 << 20).build()?;
@@ -114,7 +114,7 @@ impl Builder {
         self
     }
 
-    /// A further limit, on the number of entries. Nothing is evicted for it until 99% is reached.
+    /// Also limits the number of entries. This limit evicts nothing until 99% of it is in use.
     ///
     /// ```
     /// let cache = ringbin::Cache::builder(1 << 20).max_entries(2).build()?;
@@ -127,8 +127,7 @@ impl Builder {
         self
     }
 
-    /// A further limit, on the sum of the entries' sizes. Nothing is evicted for it until 99% is
-    /// reached.
+    /// Also limits the total length of keys and values. This limit evicts nothing until 99% is in use.
     ///
     /// ```
     /// let cache = ringbin::Cache::builder(1 << 20).max_payload(10).build()?;
@@ -141,10 +140,9 @@ impl Builder {
         self
     }
 
-    /// Evicts in batches: an insert that would pass [`max_entries`](Self::max_entries) or
-    /// [`max_payload`](Self::max_payload) evicts until its segment, the new entry included, is at
-    /// most `share` of its part of that limit. The share is above 0 and at most 1, which is the
-    /// default.
+    /// Evicts in batches. An insert that would exceed [`max_entries`](Self::max_entries) or
+    /// [`max_payload`](Self::max_payload) evicts until its segment, with the new entry, uses at most
+    /// `share` of the segment's part of that limit. `share` is above 0 and at most 1. The default is 1.
     ///
     /// ```
     /// let cache = ringbin::Cache::builder(1 << 20).max_entries(10).evict_to(0.5).build()?;
@@ -180,7 +178,7 @@ impl Builder {
         self
     }
 
-    /// Entries expire this long after they are written, unless the write gives its own time.
+    /// Entries expire this long after they are written, unless the write gives its own time to live.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -212,16 +210,17 @@ impl Builder {
         self
     }
 
-    /// Reloads an entry that is still in use before it expires, so that its callers never all wait.
+    /// Reloads an entry in use before it expires, so that its callers do not all wait for a load.
     ///
     /// The first loading call to hit an entry within `window` of its deadline runs its loader, and
     /// the new value replaces the old. Other callers get the old value meanwhile. No thread is used.
     ///
-    /// - If the refresh fails, its caller gets the old value too, and the next try is a tenth of
-    ///   `window` later at the earliest. While 256 keys of a segment rest so, its others do too.
-    /// - `Ok(None)` removes the entry, as does a value that cannot be stored. A write wins.
-    /// - A [time to idle](Self::time_to_idle) causes no refresh. Nor does a deadline that was
-    ///   within `window` when its value was written, which costs the entry up to 11 bytes. So
+    /// - If the refresh fails, its caller also gets the old value, and the key waits at least a tenth
+    ///   of `window` for its next try. While 256 keys of a segment are waiting, its other keys wait too.
+    /// - If the loader returns `Ok(None)` or a value that cannot be stored, the entry is removed. A
+    ///   write of the key during the refresh cancels the refresh.
+    /// - A [time to idle](Self::time_to_idle) causes no refresh. An entry whose deadline is already
+    ///   within `window` when it is written is not refreshed either, and takes up to 11 more bytes. So
     ///   keep `window` well under your lifetimes.
     ///
     /// ```
@@ -237,14 +236,15 @@ impl Builder {
         self
     }
 
-    /// Takes the time from `now`, which gives it since any origin. The default is monotonic.
+    /// Sets the clock. `now` returns the time since any fixed origin. The default clock is monotonic.
     ///
-    /// If `now` steps back, the cache's time stands still until it catches up, so nothing that
-    /// has expired comes back. It is called with no lock held.
+    /// If `now` steps back, the cache's time stands still until `now` catches up. No expired entry
+    /// comes back, but nothing expires meanwhile, even if it is written after the step. So avoid the
+    /// wall clock.
     ///
-    /// Nothing expires meanwhile, not even what is written after the step, so avoid the wall clock.
-    /// A cache that has never had a deadline reads no clock for expiry. After that, a read does if
-    /// its entry has a deadline, and a write does if its segment has any.
+    /// `now` is called with no lock held. It is not called for expiry until the cache has had a
+    /// deadline. After that, a read calls it if its entry has a deadline, and a write if its segment
+    /// has any.
     ///
     /// ```
     /// use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -264,7 +264,7 @@ impl Builder {
         self
     }
 
-    /// Fixes the seed of the hash, so that runs repeat. The default is random for each cache.
+    /// Fixes the seed of the hash, so that runs are repeatable. By default it is random for each cache.
     ///
     /// ```
     /// let order = || {

@@ -8,8 +8,8 @@ use crate::error::InsertError;
 impl Cache {
     /// Like [`insert`](Self::insert), for an entry that expires after `ttl`.
     ///
-    /// This takes the place of the default [time to live](crate::Builder::time_to_live). Any
-    /// duration will do: it is rounded up to a millisecond, and zero has already passed.
+    /// `ttl` overrides the default [time to live](crate::Builder::time_to_live). Any duration is
+    /// allowed, and is rounded up to a millisecond. With zero, the entry expires at once.
     ///
     /// # Errors
     ///
@@ -34,7 +34,7 @@ impl Cache {
     }
 
     /// How long `key` has left if it is not used again: `None` if it is absent, and `Some(None)`
-    /// if it never expires. This counts as no access.
+    /// if it never expires. This call leaves the eviction order, idle time and statistics alone.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -52,10 +52,11 @@ impl Cache {
         shards.peek(key, |record, now| now.until(record.due()))
     }
 
-    /// Makes `key` expire after `ttl`, or takes its deadline away. Says whether it was present.
+    /// Makes `key` expire after `ttl`, or removes its deadline if `None`. Returns whether it was
+    /// present.
     ///
-    /// A [time to idle](crate::Builder::time_to_idle) still applies, and is not restarted. A first
-    /// deadline makes the record four bytes longer, which in a full cache may evict another.
+    /// A [time to idle](crate::Builder::time_to_idle) still applies, and is not restarted. Adding a
+    /// deadline to an entry that had none takes four bytes, so a full cache may evict another entry.
     ///
     /// ```
     /// # use std::time::Duration;

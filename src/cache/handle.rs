@@ -12,14 +12,13 @@ use crate::write::Writer;
 
 /// A cache of byte keys and byte values, in a fixed amount of memory.
 ///
-/// Cloning it gives another handle to the same cache, and every method takes `&self`, so threads
-/// share it as it is. An entry's *size* is the length of its key and value together. Either may
-/// be empty.
+/// Cloning it gives another handle to the same cache. Every method takes `&self`, so threads can share
+/// it directly. An entry's *size* is the length of its key and value together. Either may be empty.
 ///
-/// Some methods run a closure under a segment's lock, and say so. Keep those closures short. A
-/// call to the same cache from one panics; the cache stays usable after that or any other panic.
-/// A call to *another* cache is allowed, but takes that cache's locks while holding this one's. If
-/// two threads do so in opposite directions they can deadlock, so nest caches in one order only.
+/// Some methods run a closure under a segment's lock, and say so. Keep those closures short. If one
+/// calls the same cache, that call panics. The cache stays usable after any panic. A closure may call
+/// *another* cache, but it then takes that cache's locks while holding this one's. If two threads do so
+/// in opposite directions they can deadlock, so nest caches in one order only.
 ///
 /// ```
 /// let cache = ringbin::Cache::new(64 << 20)?;
@@ -109,7 +108,7 @@ impl Cache {
         self.shards().all().len()
     }
 
-    /// The size of the largest entry. This size always fits, and one byte more never does.
+    /// The largest size that an entry may have. This size always fits, and one byte more never does.
     ///
     /// It is an eighth of the capacity by default, or 1,000 MiB if that is less;
     /// [`Builder::max_entry_size`](crate::Builder::max_entry_size) raises it.

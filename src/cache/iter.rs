@@ -59,7 +59,7 @@ pub struct Iter {
 }
 
 impl Cache {
-    /// Goes through the entries, counting no access.
+    /// Iterates over the entries, leaving the eviction order, idle times and statistics alone.
     ///
     /// It copies one segment at a time, sharing its large values, and holds no lock between entries,
     /// so the loop may use the cache. An entry that is present and unchanged throughout appears

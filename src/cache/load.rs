@@ -20,21 +20,21 @@ impl Cache {
     /// the cache and load other keys.
     ///
     /// - `Ok(None)` goes to every caller that is waiting, and is not cached.
-    /// - A write or removal of the key during the load wins, as do [`clear`](Self::clear) and
-    ///   [`retain`](Self::retain). The loaded value goes to the callers already waiting, but is
-    ///   not stored, and later callers do not wait for it.
+    /// - A write or removal of the key cancels the load, as do [`clear`](Self::clear) and
+    ///   [`retain`](Self::retain). The loaded value still goes to the callers already waiting, but it
+    ///   is not stored, and later callers do not wait for it.
     /// - A value that is too large is returned, not stored, and counted in
     ///   [`rejections`](crate::Stats::rejections).
     ///
     /// # Errors
     ///
-    /// If this caller's own `load` fails. After another's error or panic, a waiter runs its own;
-    /// [`get_or_load_shared`](Self::get_or_load_shared) gives it the error instead.
+    /// If this caller's own `load` fails. If the load that it waits for fails or panics, a waiting
+    /// caller runs its own. [`get_or_load_shared`](Self::get_or_load_shared) shares the error instead.
     ///
     /// # Panics
     ///
-    /// If `load` asks for the key that it is loading, or closes a circle of blocking loads that
-    /// wait for each other. Neither would ever end.
+    /// If `load` asks for the key that it is loading, or completes a cycle of blocking loads that wait
+    /// for each other. Either would otherwise wait for ever.
     ///
     /// ```
     /// # use std::io;
@@ -63,7 +63,7 @@ impl Cache {
     /// if this caller has to load. The future may be dropped at any point: if it was loading, the
     /// waiter that came last takes over with its own `load`.
     ///
-    /// If that waiter is a future that nobody polls, the others pass it over after half a second.
+    /// If that waiter is a future that nobody polls, another waiter takes over after half a second.
     ///
     /// # Errors
     ///
@@ -103,8 +103,8 @@ impl Cache {
         }
     }
 
-    /// Like [`get_or_load`](Self::get_or_load), but a source that is down gets one request however
-    /// many callers wait: its error goes to all that made this call with the same `E`.
+    /// Like [`get_or_load`](Self::get_or_load), but a failed load's error goes to every waiting caller
+    /// that made this call with the same `E`. So a source that is down gets one request from them all.
     ///
     /// # Errors
     ///

@@ -11,14 +11,14 @@ use crate::load::{Batch, Loaded, block};
 impl Cache {
     /// The values of `keys`, in their order, with one call to `load` for those that are missing.
     ///
-    /// `load` gets the distinct keys that are neither cached nor being loaded, with any that are
-    /// due for a [refresh](crate::Builder::refresh_ahead), and gives pairs of a key and its value,
-    /// in any order. A key that it leaves out is absent, and one that was not asked for is ignored.
-    /// The call then waits for the keys that others are loading, and asks again only for those
-    /// whose load fails. Each key is a hit or a miss, and follows the rules of
+    /// `load` gets the distinct keys that are neither cached nor being loaded, and any that are due for
+    /// a [refresh](crate::Builder::refresh_ahead). It returns `(key, value)` pairs in any order. A key
+    /// that it leaves out is absent, and a key that it was not asked for is ignored. The call then
+    /// waits for the keys that others are loading, and calls `load` again only for those whose load
+    /// fails. Each key counts as a hit or a miss, and follows the rules of
     /// [`get_or_load`](Self::get_or_load).
     ///
-    /// A batch shares no error, so a source that is down gets one request for each waiting batch.
+    /// Batches do not share errors, so a source that is down gets one request for each waiting batch.
     ///
     /// # Errors
     ///

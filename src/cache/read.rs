@@ -9,9 +9,10 @@ use crate::store::Key;
 impl Cache {
     /// The value of `key`.
     ///
-    /// A small value is copied. One of 4,000 bytes or more is shared: the result is the stored bytes
-    /// themselves, which hold no lock, never change, and outlive their entry and the cache. Making
-    /// them mutable copies them. Once their entry has left, they no longer count towards the capacity.
+    /// The value is copied if the entry is 2 KiB or less. A larger entry's value is shared: the result
+    /// points at the stored bytes, holds no lock, never changes, and can outlive the entry and the
+    /// cache. Making it mutable copies it. Once the entry has left, it no longer counts towards the
+    /// capacity.
     ///
     /// Either way this allocates. [`get_into`](Self::get_into) and [`view`](Self::view) do not.
     ///
@@ -55,7 +56,7 @@ impl Cache {
         })
     }
 
-    /// Gives the value of `key` to `f` where it lies, with no copy.
+    /// Passes the value of `key` to `f` in place, with no copy.
     ///
     /// `f` runs under the segment's lock, and must not call this cache.
     ///
@@ -71,7 +72,7 @@ impl Cache {
         shards.read(key, |hit| hit.map(|it| shards.id().locked(|| f(it.value))))
     }
 
-    /// Reads many keys, several times faster than one by one, since their memory loads overlap.
+    /// Reads many keys, several times faster than one by one, because their waits for memory overlap.
     ///
     /// `f` gets each key's position and its value, in order. It runs under a segment's lock, and
     /// must not call this cache. Until it returns, a writer of any segment may have to wait. Each

@@ -9,7 +9,7 @@ use crate::load::Loader;
 
 /// A cache and the one source that fills it, from [`Cache::with_loader`].
 ///
-/// It is `Clone`, `Send` and `Sync` when the loader is. Clones share the cache, and so its loads.
+/// It is `Clone`, `Send` and `Sync` when the loader is. Clones share the cache and its ongoing loads.
 ///
 /// ```
 /// # use std::io;

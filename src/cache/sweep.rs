@@ -10,8 +10,8 @@ use crate::time::Time;
 impl Cache {
     /// Removes each entry for which `f(key, value)` is false, and reclaims the expired ones.
     ///
-    /// `f` runs under a segment's lock, and must not call this cache. It cannot judge values that
-    /// are still being [loaded](Self::get_or_load), so none of those is stored.
+    /// `f` runs under a segment's lock, and must not call this cache. It cannot see values that are
+    /// still being [loaded](Self::get_or_load), so those loads are cancelled and store nothing.
     ///
     /// ```
     /// # let cache = ringbin::Cache::new(1 << 20)?;
@@ -57,10 +57,10 @@ impl Cache {
         self.room().start_afresh();
     }
 
-    /// Reclaims every expired entry, and gives their number.
+    /// Reclaims every expired entry, and returns how many there were.
     ///
-    /// Expired entries are absent without this, and writes reclaim them as they go. Call it to free
-    /// the space of a cache that is not being written, or for the listener to hear of them.
+    /// Reads never find expired entries, and writes reclaim them as they go. Call this to free their
+    /// space in a cache that gets no writes, or to have the listener told of them.
     ///
     /// It reads every record of each segment that has a deadline, with that segment locked. The
     /// space is reused, and does not go back to the system.
@@ -83,14 +83,13 @@ impl Cache {
 
     /// Changes the capacity, while other threads go on using the cache.
     ///
-    /// A shrink evicts by policy, and gives the memory back to the system. The number of segments
-    /// stays, and so do the readers' slots, which take up to 16 KiB.
-    /// [`max_entry_size`](Self::max_entry_size) follows the capacity, and entries above the new
-    /// size are evicted.
+    /// Shrinking evicts in the policy's order, and gives the memory back to the system. The number of
+    /// segments does not change, nor does the memory that tracks reading threads (up to 16 KiB).
+    /// [`max_entry_size`](Self::max_entry_size) follows the capacity, and entries above it are evicted.
     ///
-    /// Segments move to a new mapping one by one, each freeing its old pages. So it needs address
-    /// space for both capacities, but memory only for the larger and a segment or a few megabytes
-    /// more. A listener is told at the end, so what was evicted is kept until then.
+    /// Segments move to a new mapping one by one, and each frees its old pages. So the call needs
+    /// address space for both capacities, but memory only for the larger, plus a segment or a few
+    /// megabytes. A listener is called at the end, so the evicted entries stay in memory until then.
     ///
     /// # Errors
     ///

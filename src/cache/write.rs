@@ -47,9 +47,9 @@ impl Cache {
         self.writer().insert(key, value, ttl)
     }
 
-    /// Stores many entries in order, faster than one by one, since their memory loads overlap.
+    /// Stores many entries in order, faster than one by one, because their waits for memory overlap.
     ///
-    /// It takes a few entries from the iterator ahead of storing them, but none beyond one that
+    /// It takes a few entries from the iterator before storing them, but never reads past an entry that
     /// it refuses. Each write is atomic; the batch is not.
     ///
     /// # Errors
@@ -104,7 +104,7 @@ impl Cache {
         self.writer().remove(self.shards().key(key.as_ref()))
     }
 
-    /// Evicts the policy's next victim, and gives it. `None` means that the cache is empty.
+    /// Evicts the policy's next victim, and returns it. `None` means that the cache is empty.
     ///
     /// Segments take turns, each giving its own next victim.
     ///

@@ -8,8 +8,8 @@ use crate::time::Time;
 
 /// A value from a loader, with a time to live of its own if it needs one.
 ///
-/// A loader may return `Bytes`, `Vec<u8>`, `String`, `&[u8]`, `&str` or an array as they are. Those
-/// get the cache's default [time to live](crate::Builder::time_to_live).
+/// A loader may also return a plain `Bytes`, `Vec<u8>`, `String`, `&[u8]`, `&str` or byte array. Such a
+/// value gets the cache's default [time to live](crate::Builder::time_to_live).
 ///
 /// ```
 /// use ringbin::Loaded;
@@ -103,7 +103,7 @@ impl From<&str> for Loaded {
 
 /// A source of values for a [`ReadThrough`](crate::ReadThrough).
 ///
-/// Every `Fn(&[u8]) -> Result<Option<impl Into<Loaded>>, E>` is one.
+/// Every `Fn(&[u8]) -> Result<Option<impl Into<Loaded>>, E>` implements this trait.
 ///
 /// ```
 /// use std::collections::HashMap;
@@ -133,7 +133,7 @@ pub trait Loader {
     ///
     /// # Errors
     ///
-    /// If the source cannot say. Only the caller that ran this load sees the error.
+    /// If the source fails to answer. Only the caller that ran this load sees the error.
     fn load(&self, key: &[u8]) -> Result<Option<Loaded>, Self::Error>;
 }
 

@@ -30,7 +30,7 @@ const UNITS: [(&str, u128); 6] = [
 ///
 /// [`Display`](fmt::Display) and [`FromStr`] convert to and from the names given below, for
 /// configuration files and flags. Parameters other than the defaults follow the name, after colons.
-/// One that is out of range parses, and is refused when the cache is built.
+/// A parameter that is out of range still parses, but building a cache with it fails.
 ///
 /// ```
 /// use ringbin::{Cache, Policy};
@@ -44,11 +44,11 @@ const UNITS: [(&str, u128); 6] = [
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub enum Policy {
-    /// `s3-fifo`: newcomers serve a probation, so a scan does not flush entries that are in use.
-    /// An overwrite counts as a hit. The fastest and smallest policy.
+    /// `s3-fifo`: new entries start in a probation queue, so a scan does not flush entries that are in
+    /// use. An overwrite counts as a hit. This is the fastest policy, and has the least overhead.
     #[default]
     S3Fifo,
-    /// `fifo`: evicts the oldest write. A hit changes nothing.
+    /// `fifo`: evicts the entry that was written longest ago. A hit changes nothing.
     Fifo,
     /// `lru`: evicts the entry that was read or written longest ago.
     Lru,
@@ -59,7 +59,7 @@ pub enum Policy {
     /// the list, where victims are taken, and join the young part if they are used again after a
     /// wait. Unless the wait is zero, every call reads the clock.
     MidpointLru {
-        /// The old part's least share of the cache: above 0 and below 1. The default is 0.37.
+        /// The old part's minimum share of the cache: above 0 and below 1. The default is 0.37.
         old_share: f64,
         /// The wait, rounded up to a millisecond. The default is one second. In text it is a whole
         /// number of `ns`, `us`, `ms`, `s`, `m` or `h`.
@@ -68,20 +68,20 @@ pub enum Policy {
     /// `sampled-lru`, or `sampled-lru:10`: Redis's approximation of LRU, in less memory than
     /// [`Lru`](Self::Lru). Evicts the idlest of the entries that it has sampled.
     SampledLru {
-        /// The entries that each eviction looks at: at least 1. The default is 5.
+        /// The number of entries that each eviction looks at: at least 1. The default is 5.
         samples: u8,
     },
     /// `2q`: newcomers pass through a FIFO, and only a key that comes back soon after leaving it
     /// enters the main LRU list.
     TwoQueue,
-    /// `lru-2`, `lru-3` and so on: evicts the entry whose k-th latest use is oldest. Those with
-    /// fewer uses go first, in LRU order. A call takes time logarithmic in the segment's entries.
+    /// `lru-2`, `lru-3` and so on: evicts the entry whose k-th latest use is oldest. Entries with fewer
+    /// than k uses go first, in LRU order. A call takes time logarithmic in the segment's entries.
     LruK {
-        /// From 1, which is LRU, to 8. Each step costs memory for every entry.
+        /// The number of uses to remember, from 1 (plain LRU) to 8. Each costs memory for every entry.
         k: u8,
     },
-    /// `lirs`: keeps the entries whose last two uses were closest together, and so part of a loop
-    /// that is larger than the cache.
+    /// `lirs`: keeps the entries whose last two uses were closest together. So when reads loop over
+    /// more keys than the cache holds, it keeps a part of the loop.
     Lirs,
 }
 

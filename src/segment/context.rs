@@ -18,9 +18,9 @@ use crate::time::Time;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RemovalCause {
-    /// It made room for another, or was taken by [`evict_one`](crate::Cache::evict_one).
+    /// It was evicted to make room, or by [`evict_one`](crate::Cache::evict_one).
     Evicted,
-    /// Its deadline had passed, whichever call then reclaimed it.
+    /// It had expired. This is the cause whichever call reclaimed it.
     Expired,
     /// It was removed by its key, by [`retain`](crate::Cache::retain) or by
     /// [`clear`](crate::Cache::clear).

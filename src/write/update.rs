@@ -37,8 +37,8 @@ pub enum Update {
     Remove,
     /// Store this value. An existing entry keeps its deadline; a new one gets the default.
     Set(Bytes),
-    /// Store this value, to expire this long after the call began. A cache that has never had a
-    /// deadline reads no clock beforehand, so its first one runs from when the closure returns.
+    /// Store this value, to expire this long after the call began. If the cache has never had a
+    /// deadline, it has not read the clock yet, so the time runs from when the closure returns.
     SetWithTtl(Bytes, Duration),
 }
 
