@@ -30,7 +30,7 @@
 //!    whose priority queue takes time logarithmic in a segment's entries, and the write of a large
 //!    entry, which evicts in proportion to its size.
 //! 8. **Your code cannot wedge it.** A panic in any closure leaves the cache usable, and no mix of
-//!    callers can deadlock or starve a writer.
+//!    calls to one cache can deadlock on its locks or starve a writer.
 //! 9. **The expired go first.** No live entry is evicted from a segment while more than a sixteenth
 //!    of its entries have expired.
 

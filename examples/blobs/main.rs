@@ -2,8 +2,8 @@
 //! every hit. The files of a folder are stored in blocks, and then whole.
 //!
 //! ```text
-//! cargo run --release --example blobs
-//! cargo run --release --example blobs -- /usr/lib --capacity 64MiB
+//! cargo run --release --manifest-path benches/blobs/Cargo.toml
+//! cargo run --release --manifest-path benches/blobs/Cargo.toml -- /usr/lib --capacity 64MiB
 //! ```
 
 mod folder;

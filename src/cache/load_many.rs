@@ -58,7 +58,7 @@ impl Cache {
     ///
     /// # Errors
     ///
-    /// If this caller's own `load` fails.
+    /// If this caller's own `load` fails, unless it was asked only for refreshes.
     ///
     /// ```
     /// # use std::io;

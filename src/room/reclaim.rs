@@ -7,7 +7,7 @@
 use super::reserve::Priority;
 use super::state::Room;
 use crate::memory::{Extent, Grant, Heap, NoRoom, Release};
-use crate::segment::{Context, Displaced, Reclaim, Shortage};
+use crate::segment::{Context, Displaced, Search, Shortage};
 use crate::shard::{ShardState, Shards};
 use crate::store::{Key, Queue, Usage};
 use crate::sync::back_off;
@@ -38,7 +38,7 @@ const MOST_WAITS: u64 = 2_000;
 pub struct Reclaimer<'a> {
     room: &'a Room,
     shards: &'a Shards,
-    reclaim: Reclaim<'a>,
+    search: Search<'a>,
     /// Where the next search of the segments begins.
     cursor: usize,
 }
@@ -50,26 +50,26 @@ impl<'a> Reclaimer<'a> {
         Self {
             room,
             shards,
-            reclaim: Reclaim::new(key),
+            search: Search::new(key),
             cursor: seed,
         }
     }
 
     pub fn has_displaced(&self) -> bool {
-        self.reclaim.displaced.is_some()
+        self.search.displaced.is_some()
     }
 
     pub fn take_displaced(&mut self) -> Option<Displaced> {
-        self.reclaim.displaced.take()
+        self.search.displaced.take()
     }
 
     /// Copies an entry into the heap. Gives nothing if the system refuses the address space, or a
     /// resize has made the entry one that does not belong there.
-    pub fn store(&mut self, key: &[u8], value: &[u8], cx: &mut Context) -> Option<Extent> {
+    pub fn copy_to_heap(&mut self, key: &[u8], value: &[u8], cx: &mut Context) -> Option<Extent> {
         let (room, size) = (self.room, key.len() + value.len());
         let (heap, seed, capacity) = (&room.heap, self.cursor, room.bounds.capacity());
         let limit =
-            self.reclaim.evicted + size.saturating_mul(HEAP_EFFORT).min(capacity / EFFORT_PART);
+            self.search.evicted + size.saturating_mul(HEAP_EFFORT).min(capacity / EFFORT_PART);
         let mut grant = None;
         while let Some(page) = room
             .bounds
@@ -80,7 +80,7 @@ impl<'a> Reclaimer<'a> {
                 room.open_heap(self.shards, page);
             }
             // The place of the last victim is the likeliest to fit.
-            let lane = self.reclaim.lane.map_or(seed, |lane| heap.choice_of(lane));
+            let lane = self.search.lane.map_or(seed, |lane| heap.choice_of(lane));
             let missing = match heap.store((key, value), capacity, lane, grant.as_mut()) {
                 Ok(extent) => return Some(extent),
                 Err(NoRoom::Refused) => break,
@@ -94,7 +94,7 @@ impl<'a> Reclaimer<'a> {
             };
             let wanted = (missing - balance).max(1) as usize;
             if !self.free_unused(wanted, release, cx)
-                && (self.reclaim.evicted > limit || !self.evict_for_memory(cx))
+                && (self.search.evicted > limit || !self.evict_for_memory(cx))
             {
                 let most = Heap::most_charged(size, page);
                 grant = Some(self.claim_memory(most, cx));
@@ -113,7 +113,7 @@ impl<'a> Reclaimer<'a> {
         cx: &mut Context,
     ) -> bool {
         let (budget, capacity) = (self.room.heap.budget(), self.room.bounds.capacity());
-        let limit = self.reclaim.evicted + bytes * RING_EFFORT;
+        let limit = self.search.evicted + bytes * RING_EFFORT;
         let release = match priority {
             Priority::Spare => Release::Surplus { size: 0, capacity },
             Priority::Victims => Release::Any,
@@ -122,7 +122,7 @@ impl<'a> Reclaimer<'a> {
             if let Some(grant) = budget.try_take(bytes, bytes) {
                 break grant;
             }
-            let may_evict = priority == Priority::Victims && self.reclaim.evicted <= limit;
+            let may_evict = priority == Priority::Victims && self.search.evicted <= limit;
             if !(self.free_unused(bytes, release, cx) || may_evict && self.evict_for_memory(cx)) {
                 return false;
             }
@@ -196,16 +196,16 @@ impl<'a> Reclaimer<'a> {
     /// Has the segment with the oldest next victim judge it. Says whether there was any to judge.
     fn evict(&mut self, shortage: Shortage, cx: &mut Context) -> bool {
         let room = self.room;
-        let turn = room.turn(shortage.measure());
+        let first = room.victim_queue(shortage.measure());
         let stirred = self.cursor.wrapping_mul(0x9e37_79b9);
         self.cursor = stirred.wrapping_add(0x7f4a_7c15).rotate_right(16);
-        let mut queues = [turn].into_iter().chain(Queue::BOTH);
+        let mut queues = [first].into_iter().chain(Queue::BOTH);
         let oldest = |queue| Some((queue, room.census.oldest(queue, self.cursor, SAMPLE)?));
         let Some((queue, number)) = queues.find_map(oldest) else {
             return false;
         };
         room.census.set_filling(false);
-        self.visit(number, |reclaim, state| {
+        self.visit(number, |search, state| {
             let segment = &mut state.segment;
             // The ring that an entry leaves will be trimmed, and that repays this.
             if let Some(page) = room
@@ -216,7 +216,7 @@ impl<'a> Reclaimer<'a> {
                 let taken = segment.grow(Queue::Main, segment.step(Queue::Main, page));
                 room.heap.budget().overdraw(taken);
             }
-            segment.reclaim(reclaim, queue, shortage, cx);
+            segment.reclaim(search, queue, shortage, cx);
             if let Shortage::Limit(measure, _) = shortage {
                 room.limits.take_back(segment, measure, 0);
             }
@@ -228,10 +228,10 @@ impl<'a> Reclaimer<'a> {
     fn visit<R>(
         &mut self,
         number: usize,
-        change: impl FnOnce(&mut Reclaim, &mut ShardState) -> R,
+        change: impl FnOnce(&mut Search, &mut ShardState) -> R,
     ) -> R {
         let shard = &self.shards.all()[number];
-        (self.room).visit(self.shards, shard, |state| change(&mut self.reclaim, state))
+        (self.room).visit(self.shards, shard, |state| change(&mut self.search, state))
     }
 }
 

@@ -95,7 +95,7 @@ impl Room {
 
     /// The queue that the cache's next victim should come from.
     #[inline]
-    pub(super) fn turn(&self, measure: Measure) -> Queue {
+    pub(super) fn victim_queue(&self, measure: Measure) -> Queue {
         // An entry that is over the share by itself gets its chance to be read all the same.
         let has_several = self.census.held(Queue::Probation, Measure::Entries) > 1;
         match has_several && self.probation_exceeds(measure, 100) {

@@ -11,15 +11,15 @@ mod expire;
 mod lend;
 mod limits;
 mod queues;
-mod reclaim;
 mod remove;
 mod reshape;
 mod restore;
 mod state;
+mod visit;
 mod write;
 
 pub use self::context::{Context, NeedsClock, RemovalCause, Removals};
 pub use self::lend::least_memory;
 pub use self::limits::Limits;
-pub use self::reclaim::{Displaced, Reclaim, Shortage};
 pub use self::state::{Fullness, Segment};
+pub use self::visit::{Displaced, Search, Shortage};

@@ -1,7 +1,7 @@
 //! Reading many keys as a pipeline: the work on one hides the wait for the records of the next.
 
+use super::shards::Shards;
 use super::state::ShardState;
-use super::table::Shards;
 use crate::store::{Key, Record};
 use crate::sync::{Announcement, ReadGuard};
 use crate::time::Time;

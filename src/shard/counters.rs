@@ -4,7 +4,7 @@ use std::num::Wrapping;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::table::Shards;
+use super::shards::Shards;
 use crate::stats::Stats;
 
 /// Misses, then hits.

@@ -5,11 +5,11 @@ mod census;
 mod counters;
 mod hint;
 mod read;
+mod shards;
 mod state;
-mod table;
 
 pub use self::batch::BATCH;
 pub use self::census::Census;
 pub use self::counters::Count;
+pub use self::shards::Shards;
 pub use self::state::{Shard, ShardState};
-pub use self::table::Shards;

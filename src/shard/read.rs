@@ -6,7 +6,7 @@
 //! Nearly every read of the default policy finds its shard [biased](crate::sync::Lock) and its entry
 //! far from any deadline. That path is inlined into the caller, and all else is out of line.
 
-use super::table::Shards;
+use super::shards::Shards;
 use crate::segment::{NeedsClock, Segment};
 use crate::store::{Key, Record};
 use crate::time::Time;

@@ -79,7 +79,7 @@ pub struct PendingWrite<'a> {
     /// How much of the limits it has been found to need, and what it holds of them.
     limits: (Usage, [Option<Grant<'a>>; 2]),
     /// Keeps updates out of the segment, once this write has met one or if it is one.
-    turn: Option<MutexGuard<'a, ()>>,
+    update_lock: Option<MutexGuard<'a, ()>>,
 }
 
 impl<'a> PendingWrite<'a> {
@@ -88,7 +88,7 @@ impl<'a> PendingWrite<'a> {
         key: Key<'a>,
         value: &'a [u8],
         need: Option<Need>,
-        turn: Option<MutexGuard<'a, ()>>,
+        update_lock: Option<MutexGuard<'a, ()>>,
     ) -> Self {
         Self {
             writer,
@@ -98,7 +98,7 @@ impl<'a> PendingWrite<'a> {
             need,
             widenings: WIDENINGS,
             limits: Default::default(),
-            turn,
+            update_lock,
         }
     }
 
@@ -115,15 +115,15 @@ impl<'a> PendingWrite<'a> {
         loop {
             if extent.is_none() && room.bounds().is_large(size) {
                 self.limits.1 = [None, None];
-                extent = self.reclaimer.store(key.bytes, value, cx);
+                extent = self.reclaimer.copy_to_heap(key.bytes, value, cx);
             }
             self.obtain(cx);
 
             let mut state = shard.lock.write();
-            if state.is_updating && self.turn.is_none() {
+            if state.is_updating && self.update_lock.is_none() {
                 drop(state);
                 (extent, self.limits.1) = Default::default();
-                self.turn = Some(shard.updates.lock());
+                self.update_lock = Some(shard.updates.lock());
                 continue;
             }
             cx.now = shards.clock().refresh(cx.now);

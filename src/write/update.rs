@@ -77,7 +77,7 @@ impl Writer<'_> {
         cx: &mut Context,
     ) -> Result<(), InsertError> {
         let Self { shards, room, .. } = *self;
-        let (turn, mut state) = shards.of(key).lock_after_update();
+        let (update_lock, mut state) = shards.of(key).lock_after_update();
         cx.now = shards.clock().refresh(cx.now);
         let found = state.segment.find(key, |_| cx.now).expect(HAS_TIME);
         *update = shards.id().locked(|| f(found.map(|(_, old)| old.value)));
@@ -108,7 +108,7 @@ impl Writer<'_> {
         };
         state.is_updating = true;
         drop(state);
-        let pending = PendingWrite::new(*self, key, value, need, Some(turn));
+        let pending = PendingWrite::new(*self, key, value, need, Some(update_lock));
         pending.finish(&|_, _| intent, cx).map(drop)
     }
 }

@@ -35,7 +35,7 @@ impl Shortage {
 }
 
 /// One writer's search for room, as it goes from segment to segment.
-pub struct Reclaim<'a> {
+pub struct Search<'a> {
     /// The key that is being written, if the write is to replace its value.
     key: Option<Key<'a>>,
     /// That key's old value, if it has come up for eviction.
@@ -49,7 +49,7 @@ pub struct Reclaim<'a> {
     pub lane: Option<*const Lane>,
 }
 
-impl<'a> Reclaim<'a> {
+impl<'a> Search<'a> {
     pub fn new(key: Option<Key<'a>>) -> Self {
         Self {
             key,
@@ -74,7 +74,7 @@ impl Segment {
     /// Judges the next entries of `queue`, until enough have gone to relieve `shortage`.
     pub fn reclaim(
         &mut self,
-        reclaim: &mut Reclaim,
+        search: &mut Search,
         queue: Queue,
         shortage: Shortage,
         cx: &mut Context,
@@ -84,22 +84,22 @@ impl Segment {
         let mut quota = self.store.usage_of(queue).entries.div_ceil(VISIT_PART);
         if !self.policy.has_queues() {
             // Only the first is known to be cold, so more go only if the writer goes on needing them.
-            quota = quota.min(reclaim.victims + 1);
+            quota = quota.min(search.victims + 1);
         }
         if self.expire_instead(cx) {
             quota = 0;
-        } else if self.take_reprieve() && reclaim.chances > 0 {
+        } else if self.take_reprieve() && search.chances > 0 {
             // Entries in use have reached the cold end, so those behind them are no older.
             self.store.count_turns(queue, before.entries);
-            (quota, reclaim.chances) = (0, reclaim.chances - 1);
+            (quota, search.chances) = (0, search.chances - 1);
         }
         self.store.prefetch_extents(queue, quota);
         for judged in 0..quota {
-            if let Some(victim) = self.judge_next(queue, measure, &mut reclaim.chances, cx) {
+            if let Some(victim) = self.judge_next(queue, measure, &mut search.chances, cx) {
                 if judged > 0 && self.protects(victim.slot) {
                     break;
                 }
-                self.take(victim, reclaim, cx);
+                self.take(victim, search, cx);
             }
             let from_rings = live - self.store.live();
             let is_enough = match shortage {
@@ -117,12 +117,12 @@ impl Segment {
                 break;
             }
         }
-        reclaim.evicted += weight - self.store.weight();
+        search.evicted += weight - self.store.weight();
         if matches!(shortage, Shortage::Limit(..)) && self.limits.evict_to < 1.0 {
             while measure.of(self.store.usage()) > self.limits.floor(measure) {
                 if !self.expire_instead(cx) {
                     let victim = self.victim_when_full(measure, cx.now);
-                    self.take(victim, reclaim, cx);
+                    self.take(victim, search, cx);
                 }
             }
         }
@@ -148,22 +148,22 @@ impl Segment {
         }
     }
 
-    fn take(&mut self, victim: Place, reclaim: &mut Reclaim, cx: &mut Context) {
+    fn take(&mut self, victim: Place, search: &mut Search, cx: &mut Context) {
         let record = self.store.record(victim.at);
         let lane = record.extent().map(|extent| extent.lane());
         let is_own = |key: &mut Key| record.has_key(key.bytes) && !record.is_expired(cx.now);
-        if reclaim.key.take_if(is_own).is_some() {
+        if search.key.take_if(is_own).is_some() {
             let notice = cx.removals.as_mut().map(|removals| {
                 removals.push(record, RemovalCause::Replaced);
                 removals.causes.len() - 1
             });
             let state = self.lift(victim, 0, cx);
-            reclaim.displaced = Some(Displaced { state, notice });
+            search.displaced = Some(Displaced { state, notice });
         } else {
             self.discard(victim, RemovalCause::Evicted, cx);
         }
-        reclaim.victims += 1;
-        (reclaim.chances, reclaim.lane) = (CHANCES, lane.or(reclaim.lane));
+        search.victims += 1;
+        (search.chances, search.lane) = (CHANCES, lane.or(search.lane));
     }
 
     /// A slot policy's order says nothing of how its coldest entry compares with other segments'.
