@@ -19,7 +19,7 @@ use crate::contender::{Contender, Shape};
 use crate::rig::{CHUNK, Rig, Round, Tail};
 use crate::stores::Workload;
 use crate::stores::expiring::Peer;
-use crate::stores::weighted::{self, Budget};
+use crate::stores::weighted::{self, Budget, Op};
 use crate::{large, typed};
 
 /// The hidden subcommand that runs [`serve`].
@@ -127,7 +127,7 @@ pub fn serve() -> Result<()> {
             (Request::Serve(requests), _) => {
                 let serve = sized.as_mut().context(UNOPENED)?;
                 for (id, size) in requests {
-                    serve(id, size);
+                    serve(Op::Fetch, id, size);
                 }
                 json!(null)
             }

@@ -5,6 +5,7 @@ mod footprint;
 mod hits;
 mod large;
 mod latency;
+mod later;
 mod lifetimes;
 mod memory;
 mod policies;
@@ -45,6 +46,8 @@ pub enum Section {
     Sizes,
     /// Hit ratio on the traces with mixed lifetimes, in equal memory
     Lifetimes,
+    /// Hit ratio for writes that are read later, where no read inserts
+    Later,
     /// ringbin's policies beside each other
     Policies,
 }
@@ -84,6 +87,7 @@ impl Section {
             Self::Memory => memory::run(settings, progress),
             Self::Sizes => sizes::run(settings, progress),
             Self::Lifetimes => lifetimes::run(settings, progress),
+            Self::Later => later::run(settings, progress),
             Self::Policies => policies::run(settings, progress),
         }
     }

@@ -21,7 +21,7 @@ use crate::report::Report;
 use crate::report::chart::{self, Panel};
 use crate::report::table::Table;
 use crate::settings::Settings;
-use crate::stores::weighted::{self, Budget, KEY_LEN};
+use crate::stores::weighted::{self, Budget, KEY_LEN, Op};
 use crate::traces::{self, Trace};
 use crate::worker::{Worker, in_parallel};
 
@@ -141,7 +141,7 @@ fn lineup(settings: &Settings) -> Vec<Contender> {
 }
 
 /// The bytes to charge each of `lineup` for an entry. ringbin's capacity already covers its own.
-fn overheads(
+pub fn overheads(
     lineup: &[Contender],
     settings: &Settings,
     progress: &ProgressBar,
@@ -222,7 +222,7 @@ fn replay(one: Contender, budget: Budget, trace: &Trace) -> Result<Percents> {
     let (mut hits, mut bytes_hit, mut bytes) = (0, 0, 0);
     for (id, size) in requests(trace) {
         bytes += size;
-        if serve(id, size) {
+        if serve(Op::Fetch, id, size) {
             hits += 1;
             bytes_hit += size;
         }

@@ -25,8 +25,18 @@ pub struct Budget {
     pub seed: u64,
 }
 
-/// Reads an id, and on a miss inserts an entry of the given size. Says whether it hit.
-pub type Serve = Box<dyn FnMut(u64, usize) -> bool>;
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Op {
+    /// An insert with no read before it.
+    Write,
+    /// A read that inserts nothing on a miss.
+    Read,
+    /// A read that inserts on a miss.
+    Fetch,
+}
+
+/// Makes a call on an id, whose entry has the given size. Says whether it was a read that hit.
+pub type Serve = Box<dyn FnMut(Op, u64, usize) -> bool>;
 
 /// What a peer stores for an entry. It makes the same decisions with either kind.
 pub trait Value: Clone + Send + Sync + 'static {
@@ -74,10 +84,10 @@ pub fn open<V: Value>(contender: Contender, budget: Budget) -> Result<Serve> {
             let builder = ringbin::Cache::builder(capacity).policy(policy);
             let cache = builder.hash_seed(seed).build()?;
             let zeros = vec![0; capacity];
-            Box::new(move |id, size| {
+            Box::new(move |op, id, size| {
                 let key = id.to_le_bytes();
-                let hit = cache.view(key, |_| ()).is_some();
-                if !hit && size <= cache.max_entry_size() {
+                let hit = op != Op::Write && cache.view(key, |_| ()).is_some();
+                if !hit && op != Op::Read && size <= cache.max_entry_size() {
                     let stored = cache.insert(key, &zeros[KEY_LEN..size]);
                     stored.expect("an entry of up to max_entry_size fits");
                 }
@@ -92,9 +102,9 @@ pub fn open<V: Value>(contender: Contender, budget: Budget) -> Result<Serve> {
                 hasher,
                 DefaultLifecycle::default(),
             );
-            Box::new(move |id, size| {
-                let hit = cache.get(&id).is_some();
-                if !hit {
+            Box::new(move |op, id, size| {
+                let hit = op != Op::Write && cache.get(&id).is_some();
+                if !hit && op != Op::Read {
                     cache.insert(id, V::of_size(size));
                 }
                 hit
@@ -106,9 +116,9 @@ pub fn open<V: Value>(contender: Contender, budget: Budget) -> Result<Serve> {
                 .initial_capacity(entries)
                 .weigher(move |_, value| weight.of::<V>(value))
                 .build_with_hasher(hasher);
-            Box::new(move |id, size| {
-                let hit = cache.get(&id).is_some();
-                if !hit {
+            Box::new(move |op, id, size| {
+                let hit = op != Op::Write && cache.get(&id).is_some();
+                if !hit && op != Op::Read {
                     cache.insert(id, V::of_size(size));
                 }
                 // moka evicts in batches, and is over its limit in between.
@@ -122,9 +132,9 @@ pub fn open<V: Value>(contender: Contender, budget: Budget) -> Result<Serve> {
                 .with_weighter(move |_: &u64, value: &V| weight.of(value) as usize)
                 .with_hash_builder(hasher)
                 .build();
-            Box::new(move |id, size| {
-                let hit = cache.get(&id).is_some();
-                if !hit {
+            Box::new(move |op, id, size| {
+                let hit = op != Op::Write && cache.get(&id).is_some();
+                if !hit && op != Op::Read {
                     cache.insert(id, V::of_size(size));
                 }
                 hit
