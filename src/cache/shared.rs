@@ -1,8 +1,10 @@
 //! What a cache's handles share. It only puts the parts together.
 
+use std::sync::Arc;
+
 use crate::error::BuildError;
 use crate::memory::Heap;
-use crate::policy::{AnyPolicy, Policy};
+use crate::policy::{Admission, AnyPolicy, Policy};
 use crate::room::{Overhead, Planner, Room, SizeOptions};
 use crate::segment::Segment;
 use crate::shard::{Census, Shards};
@@ -33,20 +35,28 @@ impl Shared {
         let (capacity, policy, hasher) = (options.capacity, options.policy, options.hasher);
         policy.validate().or_else(BuildError::refuse)?;
         let no_memory = |error| BuildError::unmappable(capacity, error);
-        let requirements = AnyPolicy::new(policy).map_err(no_memory)?.requirements();
+        let sample = AnyPolicy::new(policy, &Arc::default()).map_err(no_memory)?;
+        let (requirements, admission) = (sample.requirements(), Arc::default());
         let (lifetimes, clock) = (options.lifetimes, options.clock);
         let mut shards =
             Shards::new(capacity, requirements, hasher, lifetimes, clock).map_err(no_memory)?;
 
         let overhead = Overhead {
             // The two lines are for reference counts.
-            once: size_of::<Self>() + 2 * LINE + shards.reader_bytes() + Heap::BYTES,
+            once: size_of::<Self>()
+                + size_of::<Admission>()
+                + 2 * LINE
+                + shards.reader_bytes()
+                + Heap::BYTES,
             each_segment: Shards::EACH + Census::EACH,
         };
         let planner = Planner::new(capacity, options.sizes, requirements, overhead)?;
         let (plan, inline) = (planner.plan(capacity)?, options.sizes.largest_inline);
         let segments = planner.map(&plan)?.enumerate().map(|(number, region)| {
-            let (policy, limits) = (AnyPolicy::new(policy)?, planner.limits_of(number));
+            let (policy, limits) = (
+                AnyPolicy::new(policy, &admission)?,
+                planner.limits_of(number),
+            );
             Ok(Segment::new(region, policy, hasher, limits, inline))
         });
         shards.fill(segments).map_err(no_memory)?;

@@ -1,6 +1,7 @@
 //! One segment's state for whichever policy was chosen. Enums, so that the calls are inlined.
 
 use std::collections::TryReserveError;
+use std::sync::Arc;
 
 use super::choice::Policy;
 use super::fifo_lru::{Fifo, Lru};
@@ -10,7 +11,7 @@ use super::lirs::Lirs;
 use super::lru_k::LruK;
 use super::midpoint_lru::MidpointLru;
 use super::parts::Boxed;
-use super::s3fifo::S3Fifo;
+use super::s3fifo::{Admission, S3Fifo};
 use super::sampled_lru::SampledLru;
 use super::two_queue::TwoQueue;
 use crate::store::{Forwarding, Hash, Index, Place, Queue, Slot, Store, Usage};
@@ -29,9 +30,10 @@ macro_rules! slot_policies {
         }
 
         impl AnyPolicy {
-            pub fn new(policy: Policy) -> Result<Self, TryReserveError> {
+            /// The policies of one cache's segments share `admission`.
+            pub fn new(policy: Policy, admission: &Arc<Admission>) -> Result<Self, TryReserveError> {
                 Ok(match policy {
-                    Policy::S3Fifo => Self::Queues(S3Fifo::default()),
+                    Policy::S3Fifo => Self::Queues(S3Fifo::new(admission)),
                     $($choice => Self::Slots(AnySlotPolicy::$name($new)),)*
                 })
             }
@@ -120,7 +122,10 @@ macro_rules! either {
 impl AnyPolicy {
     #[inline(always)]
     pub fn requirements(&self) -> Requirements {
-        either!(self, policy => policy.requirements())
+        match self {
+            Self::Queues(_) => S3Fifo::requirements(),
+            Self::Slots(policy) => policy.requirements(),
+        }
     }
 
     #[inline(always)]
@@ -173,6 +178,13 @@ impl AnyPolicy {
         match self {
             Self::Queues(policy) => policy.on_hit(store, place),
             Self::Slots(policy) => policy.on_hit(store, place.slot, now),
+        }
+    }
+
+    #[inline(always)]
+    pub fn on_miss(&self, store: &Store, hash: Hash) {
+        if let Self::Queues(policy) = self {
+            policy.on_miss(store, hash);
         }
     }
 

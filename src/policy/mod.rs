@@ -20,4 +20,4 @@ mod two_queue;
 pub use self::any::AnyPolicy;
 pub use self::choice::{ParsePolicyError, Policy};
 pub use self::interface::{Arrival, Measure, Requirements, SlotPolicy};
-pub use self::s3fifo::{S3Fifo, Verdict};
+pub use self::s3fifo::{Admission, S3Fifo, Verdict};

@@ -27,7 +27,7 @@ pub enum Priority {
 
 impl Room {
     /// Whether a segment may store a small entry of `size` with no further check: it has lately
-    /// been found to have its fair share, and no memory has come free since.
+    /// been found to have its fair share, and no memory has come free in a cache that is not full.
     #[inline(always)]
     pub fn needs_nothing(&self, state: &mut ShardState, size: usize) -> bool {
         let has_unused = || {
@@ -36,7 +36,9 @@ impl Room {
         };
         self.bounds.is_local(size)
             || (size <= self.bounds.largest_inline()
-                && !(state.segment.store().lends() && has_unused())
+                && !(state.segment.fullness != Fullness::Full
+                    && state.segment.store().lends()
+                    && has_unused())
                 && state.report.take_quiet(size))
     }
 
@@ -84,12 +86,10 @@ impl Room {
     fn fullness(&self) -> Fullness {
         let [probation, main] = Queue::BOTH.map(|queue| self.census.held(queue, Measure::Bytes));
         // The last to arrive before the cache is full are left to fill probation.
-        if main < self.bounds.capacity() / 6 * 5 && self.census.is_filling() {
-            Fullness::Filling
-        } else if probation + main > self.bounds.capacity() / 4 * 3 {
-            Fullness::Full
-        } else {
-            Fullness::Roomy
+        match (self.census.is_filling(), self.bounds.capacity()) {
+            (true, capacity) if main < capacity / 6 * 5 => Fullness::Filling,
+            (false, capacity) if probation + main > capacity / 4 * 3 => Fullness::Full,
+            _ => Fullness::Roomy,
         }
     }
 

@@ -139,6 +139,14 @@ impl Segment {
         Ok(found.inspect(|&(place, _)| self.policy.on_shared_hit(&self.store, place)))
     }
 
+    /// A read has missed. An insert is apt to follow, and will look for the key's ghost.
+    #[inline(always)]
+    pub fn miss(&self, hash: Hash) {
+        let index = self.store.index();
+        index.address().prefetch_ghosts(hash, index.extras());
+        self.policy.on_miss(&self.store, hash);
+    }
+
     /// Visits every entry, expired or not, the next victim first.
     pub fn coldest_first<'a>(&'a self, mut visit: impl FnMut(Record<'a>)) {
         let mut visit = |slot| visit(self.store.record(self.store.place(slot).at));

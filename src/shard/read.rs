@@ -38,16 +38,9 @@ impl Shards {
     ) -> Result<Option<Record<'a>>, NeedsClock> {
         let found = segment.shared_hit(key, |due| self.clock().time_to_judge(due, reading))?;
         if found.is_none() {
-            self.expect_insert(segment, key);
+            segment.miss(key.hash);
         }
         Ok(found.map(|(_, record)| record))
-    }
-
-    /// An insert is apt to follow a miss, and will look for the key's ghost.
-    #[inline(always)]
-    fn expect_insert(&self, segment: &Segment, key: Key) {
-        let index = segment.store().index().address();
-        index.prefetch_ghosts(key.hash, self.extras);
     }
 
     /// Reads the clock into `reading`, if it must and that has not been done.
@@ -81,7 +74,7 @@ impl Shards {
                     shard.reads.count(found.is_some());
                     match found {
                         Some((_, record)) => return take(Some(record)),
-                        None => break self.expect_insert(segment, key),
+                        None => break segment.miss(key.hash),
                     }
                 }
             }

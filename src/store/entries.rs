@@ -134,7 +134,7 @@ impl Store {
 
     /// The bytes of its address space.
     #[inline]
-    fn len(&self) -> usize {
+    pub fn len(&self) -> usize {
         self.bytes.len() + self.index.bytes()
     }
 

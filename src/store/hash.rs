@@ -70,10 +70,16 @@ impl Hash {
         Tag(((self.0 >> TAG_SHIFT) as u8).max(1))
     }
 
-    /// A number from 0 to 1 that is the same for a key each time, to take a sample of keys by.
+    /// A number from 0 to 1 that is the same for a key each time.
     #[inline]
     pub fn fraction(self) -> f32 {
         self.draw() as f32 / (1_u64 << u32::BITS) as f32
+    }
+
+    /// Bits that have next to no part in any other choice, to take a sample of keys by.
+    #[inline]
+    pub fn lot(self) -> u16 {
+        self.0 as u16
     }
 
     /// Another hash of the same key, for a choice that must not follow from this one.

@@ -7,8 +7,7 @@ use ringbin::{Cache, Policy};
 use crate::common::*;
 
 const ENTRIES: usize = 1_000;
-const PROBATION: usize = ENTRIES / 10;
-const EPOCH: usize = ENTRIES / 2;
+const PROBATION: usize = ENTRIES / 20;
 const LEN: usize = 24;
 
 /// A cache with one segment, and a supply of keys that it has never seen.
@@ -91,16 +90,16 @@ fn a_read_in_the_newest_quarter_of_probation_counts_only_in_the_first_fill() {
 }
 
 #[test]
-fn main_gives_a_lap_for_each_epoch_with_a_read() {
+fn main_gives_a_lap_for_each_read_and_a_third_only_for_a_later_epoch() {
     for mut subject in Subject::full() {
         // They entered main in this order.
-        let [thrice, twice, burst] = [500, 600, 700];
-        (0..10).for_each(|_| subject.read(burst));
-        for numbers in [&[thrice, twice][..], &[thrice, twice], &[thrice]] {
-            numbers.iter().for_each(|&number| subject.read(number));
-            subject.add(EPOCH + 1);
+        let [lasting, burst, twice, once] = [500, 600, 700, 800];
+        for (number, reads) in [(lasting, 2), (burst, 10), (twice, 2), (once, 1)] {
+            (0..reads).for_each(|_| subject.read(number));
         }
-        subject.assert_evicts_in_order(&[burst, twice, thrice]);
+        subject.add(ENTRIES);
+        subject.read(lasting);
+        subject.assert_evicts_in_order(&[once, burst, twice, lasting]);
     }
 }
 

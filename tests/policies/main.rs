@@ -6,3 +6,5 @@ mod traces;
 mod behaviour;
 mod cloudphysics;
 mod hit_ratio;
+mod loads;
+mod recency;

@@ -1,108 +1,144 @@
-//! The share of probation's unread entries that main takes in all the same.
+//! What the segments of a cache learn together: how many unread entries main should take in.
 //!
-//! Each evicted key that soon returns is a ghost hit. Probation's ghost hits raise the share and
-//! main's lower it, as ARC (Megiddo and Modha, FAST 2003) moves its split. It also sinks a little
-//! with every miss, so it stays at zero unless probation is clearly too short.
+//! A read that misses a key which has lately been evicted shows that the eviction was a mistake. So the
+//! cache keeps, for each queue, the share of its victims that are soon asked for again. While that is
+//! clearly higher for probation than for main, the *admission rate* rises, and otherwise it falls. ARC
+//! (Megiddo and Modha, FAST 2003) moves its split on the same evidence, but sees it only on inserts.
+//!
+//! The rate moves along a logistic curve: slowly near either end, where the evidence for going back
+//! needs time to arrive, and quickly between. It never reaches one, so probation goes on evicting
+//! and its share stays known.
+//!
+//! Time is counted in *turnovers*, in each of which as much is inserted as the cache can hold. A segment
+//! with few entries could learn little alone, so all of this is shared. Only a sample of the keys is
+//! counted, so it is seldom written. Threads may race and lose a count, which does no harm.
 
-use super::ghost::{CELLS, Ghost};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::ghost::Ghost;
 use crate::store::Queue;
 
-/// A share of one, in fixed point.
-const ALL: u32 = 1 << 28;
+/// The keys that are counted, for each cacheful. That is enough to tell a share of 2% from none.
+const SAMPLES: u64 = 4_096;
 
-/// The rest are still evicted, so that their returns go on being counted.
-const MOST: u32 = ALL - ALL / 16;
+/// The ticks of the clock in an epoch, which is half a turnover. Finer epochs hit less often.
+const EPOCH: u32 = 1 << 20;
 
-/// The ranks in a row of ghosts that count as soon: about one segment's worth of evictions. A key
-/// that stays away for longer would have been lost at any rate.
-const SOON: usize = CELLS / 2;
+/// The turnovers over which old counts fade. A longer memory leaves the rate stuck after a loop.
+const MEMORY: f32 = 0.4;
 
-/// A miss sinks the share by one step, and this many segments' worth of misses sink all of it.
-const TURNOVERS: usize = 4;
+/// How much the return of one of probation's victims counts, by the epochs since it was last used. LRU
+/// would have kept a key for two at most, and for less the more it hits.
+const SOON: [f32; 3] = [1.0, 0.5, 0.2];
 
-/// The weight of a ghost hit in steps, by rank. Sooner returns weigh more, as less room would
-/// have kept them. So the share begins to rise when about one in ten of the evicted is back at
-/// once.
-const WEIGHTS: [u8; SOON] = [16, 12, 9, 6, 4, 2, 1, 1];
+/// Probation's share must be this many times main's, and this much more. Where they are alike, as under
+/// steady popularity, a low rate wins, because it lets main fill with entries that have proved themselves.
+const MARGIN: (f32, f32) = (2.0, 0.02);
+
+/// The log-odds of the rate lie between these, which are 0.25% and 99%. At the first, the rate counts as
+/// zero. Above the second, probation would evict too few to count.
+const ODDS: (f32, f32) = (-6.0, 4.5);
+
+/// The change of the log-odds in a turnover, on clear evidence. Any faster, and a burst flushes main.
+const PACE: f32 = 2.75;
+
+/// Where probation's share leads by more than the first of these, the cache is of little use as it is.
+/// The rate then does not wait for the curve, and is at least the second times the excess.
+const URGENT: (f32, f32) = (0.1, 2.0);
 
 #[derive(Default)]
-pub struct AdmissionRate {
-    share: u32,
-    /// The fraction of an entry that is owed a place. It spaces those admitted out evenly.
-    owed: u32,
-    step: u32,
-}
+struct Float(AtomicU32);
 
-impl AdmissionRate {
-    /// Sets the pace of change to suit a segment of `entries`.
-    pub fn scale_to(&mut self, entries: usize) {
-        self.step = (ALL as usize / TURNOVERS / entries.max(1)).max(1) as u32;
-    }
-
+impl Float {
     #[inline]
-    pub fn miss(&mut self) {
-        self.share = self.share.saturating_sub(self.step);
+    fn get(&self) -> f32 {
+        f32::from_bits(self.0.load(Relaxed))
     }
 
-    #[inline]
-    pub fn ghost_hit(&mut self, ghost: Ghost) {
-        let Some(&weight) = WEIGHTS.get(ghost.rank) else {
-            return;
-        };
-        // The ring that evicts less has fewer ghost hits to show, so each counts for up to three.
-        let change = |rarity: u32| {
-            let steps = u64::from(self.step) * u64::from(weight);
-            (steps * u64::from(ALL + 2 * rarity) / u64::from(ALL)) as u32
-        };
-        self.share = match ghost.queue {
-            Queue::Probation => (self.share + change(self.share)).min(MOST),
-            Queue::Main => self.share.saturating_sub(change(ALL - self.share)),
-        };
-    }
-
-    /// Whether the next unread entry is one to keep.
-    #[inline]
-    pub fn is_due(&self) -> bool {
-        self.owed + self.share >= ALL
-    }
-
-    /// An unread entry has left probation, whichever way.
-    #[inline]
-    pub fn advance(&mut self) {
-        self.owed = (self.owed + self.share) % ALL;
-    }
-
-    #[cfg(any(test, fuzzing))]
-    pub fn check(&self) {
-        assert!(self.share <= MOST && self.owed < ALL);
+    /// Gives the new value.
+    fn update(&self, change: impl FnOnce(f32) -> f32) -> f32 {
+        let new = change(self.get());
+        self.0.store(new.to_bits(), Relaxed);
+        new
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+#[derive(Default)]
+pub struct Admission {
+    /// Only the low byte of the epoch is used, so this may wrap.
+    now: AtomicU32,
+    rate: Float,
+    /// The log-odds of the rate, less their lowest.
+    odds: Float,
+    /// The ticks since main's last victim was used, inverted so that the default is the longest time.
+    victim_idle: AtomicU32,
+    /// By queue.
+    evicted: [Float; 2],
+    returned: [Float; 2],
+    pub(super) segments: AtomicU32,
+}
 
-    fn kept_of_160(admission: &mut AdmissionRate) -> usize {
-        let mut leave = || (admission.is_due(), admission.advance()).0;
-        (0..160).filter(|_| leave()).count()
+impl Admission {
+    /// Which keys to count in a segment of `entries`: those whose lot is at most this.
+    pub fn sample_below(&self, entries: usize) -> u16 {
+        let all = entries as u64 * u64::from(self.segments.load(Relaxed));
+        ((SAMPLES << u16::BITS) / all.max(1)).min(u16::MAX.into()) as u16
     }
 
-    #[test]
-    fn ghost_hits_move_the_share_between_its_bounds_and_misses_sink_it() {
-        for entries in [0, 1, 200, 10_000] {
-            let mut admission = AdmissionRate::default();
-            admission.scale_to(entries);
-            let ghost_hit = |admission: &mut AdmissionRate, queue, rank| {
-                let idle = 0;
-                (0..=entries).for_each(|_| admission.ghost_hit(Ghost { queue, idle, rank }));
-                kept_of_160(admission)
-            };
-            assert_eq!(ghost_hit(&mut admission, Queue::Probation, SOON), 0);
-            assert_eq!(ghost_hit(&mut admission, Queue::Probation, 0), 150);
-            assert_eq!(ghost_hit(&mut admission, Queue::Main, 0), 0);
-            assert_eq!(ghost_hit(&mut admission, Queue::Probation, 0), 150);
-            (0..TURNOVERS * entries.max(1)).for_each(|_| admission.miss());
-            assert_eq!(kept_of_160(&mut admission), 0);
+    pub fn epoch(&self) -> u8 {
+        (self.now.load(Relaxed) / EPOCH) as u8
+    }
+
+    /// The share of unread entries that main takes in.
+    #[inline]
+    pub fn rate(&self) -> f32 {
+        self.rate.get()
+    }
+
+    /// The epochs since main's last victim was used.
+    pub fn victim_idle(&self) -> u8 {
+        (!self.victim_idle.load(Relaxed) / EPOCH).min(u8::MAX.into()) as u8
+    }
+
+    #[cold]
+    pub fn count_eviction(&self, queue: Queue, idle: u8) {
+        self.evicted[queue as usize].update(|count| count + 1.0);
+        if queue == Queue::Main {
+            let ticks = u32::from(idle) * EPOCH + self.now.load(Relaxed) % EPOCH;
+            self.victim_idle.store(!ticks, Relaxed);
         }
+    }
+
+    pub fn count_return(&self, ghost: Ghost) {
+        let weight = match ghost.queue {
+            Queue::Probation => SOON.get(usize::from(ghost.idle)),
+            Queue::Main => Some(&1.0),
+        };
+        weight.map(|weight| self.returned[ghost.queue as usize].update(|count| count + weight));
+    }
+
+    /// One segment has been turned over `times`.
+    pub fn advance(&self, times: f32) {
+        let time = times / self.segments.load(Relaxed) as f32;
+        let ticks = (time * 2.0 * EPOCH as f32).ceil() as u32;
+        self.now.fetch_add(ticks, Relaxed);
+        let idle = self.victim_idle.load(Relaxed);
+        self.victim_idle.store(idle.saturating_sub(ticks), Relaxed);
+
+        let kept = (-time / MEMORY).exp();
+        let [probation, main] = [0, 1].map(|queue| {
+            // The one stands for doubt. A key that many reads miss counts for no more than all do.
+            let evicted = 1.0 + self.evicted[queue].update(|count| count * kept);
+            self.returned[queue].update(|count| (count * kept).min(evicted)) / evicted
+        });
+        let lead = (probation / (main * MARGIN.0 + MARGIN.1))
+            .ln()
+            .clamp(-1.0, 1.0);
+        let change = lead * PACE * time;
+        let odds = (self.odds).update(|odds| (odds + change).clamp(0.0, ODDS.1 - ODDS.0));
+        let urgent = (probation - main * MARGIN.0 - URGENT.0) * URGENT.1;
+        let curve = 1.0 / (1.0 + (-odds - ODDS.0).exp()) * f32::from(odds > 0.0);
+        (self.rate).update(|_| curve.max(urgent.min(0.98)));
     }
 }

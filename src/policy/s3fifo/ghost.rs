@@ -6,7 +6,7 @@
 //! │ fingerprint            │ ring  │ epoch   │
 //! ```
 
-use crate::store::{Hash, Index, Queue, Store};
+use crate::store::{Hash, Index, Queue};
 
 const CELL: usize = size_of::<u16>();
 
@@ -40,17 +40,6 @@ pub struct Ghost {
     pub rank: usize,
 }
 
-impl Ghost {
-    /// With the rank that it would have if the index had no more rows than its entries need. Where
-    /// they are few the index is sparse, and each row takes that much longer to fill.
-    #[inline]
-    pub fn in_full_index(self, store: &Store) -> Self {
-        let sparseness = Index::max_entries(store.index().buckets()) / store.usage().entries.max(1);
-        let rank = (2 * self.rank + 1) * sparseness.max(1) / 2;
-        Self { rank, ..self }
-    }
-}
-
 /// Never zero, which is an empty cell.
 #[inline]
 fn fingerprint(hash: Hash) -> u16 {
@@ -80,6 +69,12 @@ pub fn recall(index: &mut Index, hash: Hash, now: u8) -> Option<Ghost> {
     known.then(|| take(cells, wanted, now))?
 }
 
+/// Like [`recall`], but forgets nothing.
+pub fn look_up(index: &Index, hash: Hash, now: u8) -> Option<Ghost> {
+    let (cells, _) = index.row(hash.bucket(index.buckets()))[..ROW].as_chunks();
+    find(cells, fingerprint(hash), now)
+}
+
 #[inline]
 fn holds(cell: &[u8; CELL], fingerprint: u16) -> bool {
     u16::from_ne_bytes(*cell) & FINGERPRINT == fingerprint
@@ -88,8 +83,12 @@ fn holds(cell: &[u8; CELL], fingerprint: u16) -> bool {
 /// Inlined, its search would be merged with the vector one, and strangers would pay for both.
 #[inline(never)]
 fn take(cells: &mut [[u8; CELL]], wanted: u16, now: u8) -> Option<Ghost> {
+    find(cells, wanted, now).inspect(|ghost| cells[ghost.rank] = [0; CELL])
+}
+
+fn find(cells: &[[u8; CELL]], wanted: u16, now: u8) -> Option<Ghost> {
     let rank = cells.iter().position(|cell| holds(cell, wanted))?;
-    let cell = u16::from_ne_bytes(std::mem::take(&mut cells[rank]));
+    let cell = u16::from_ne_bytes(cells[rank]);
     Some(Ghost {
         queue: match cell & FROM_MAIN {
             0 => Queue::Probation,

@@ -4,23 +4,24 @@
 //! which gives an entry another lap for each hit, up to three. The rest are evicted, and a ghost
 //! table remembers them.
 //!
-//! The rings cannot change size, so all that adapts is who gets into main. Time is counted in
-//! epochs, in each of which half the segment's bytes are added. To the textbook rules this adds:
+//! The rings keep their shares, so all that adapts is who gets into main. Time is counted in epochs, in
+//! each of which half a cacheful is inserted. To the textbook rules this adds:
 //!
 //! 1. **A burst is one use.** Reads that come together say little about the future. So a hit in
-//!    the newest quarter of probation does not count, and main counts one hit in an epoch.
+//!    the newest quarter of probation does not count, and a third hit counts only in a later epoch.
 //! 2. **A key that returns must beat main's last victim.** It enters main directly only if it was
 //!    used more recently than that victim, as in LIRS (Jiang and Zhang, SIGMETRICS 2002).
 //!    Otherwise a loop larger than the cache would push out each entry just before its turn.
-//! 3. **Main takes unread entries when that pays.** Where keys come back soon after probation
-//!    has dropped them, and main's victims do not, the admission rate lets a growing share through,
-//!    until the two rings act as one clock, close to LRU. That serves loads that favour recency,
-//!    and it drains a main ring full of entries that nobody reads.
+//! 3. **Main takes unread entries when that pays.** Where reads soon miss the keys that probation has
+//!    dropped, and not main's victims, the [admission] rate lets a growing share through, until the
+//!    two rings act as one clock that gives a single lap for any number of hits, which is close to LRU.
+//!    That serves writes that are read later and loads that
+//!    favour recency, and it drains a main ring full of entries that nobody reads.
 //! 4. **A scan shuts main.** After a run of misses with next to no sign of reuse, rules 2 and 3
 //!    admit nothing. The admission rate takes too long to sink, and the ghost table has false
 //!    matches.
-//! 5. **The first fill is free.** Until something is evicted every hit counts, and what probation
-//!    has no room for goes to main.
+//! 5. **The first fill is free.** Until something is evicted every hit counts, and what probation has
+//!    no room for goes to main. So a loop keeps its beginning.
 //! 6. **Size counts, when it is bytes that are short.** A hit earns a small entry more laps than a
 //!    large one, rule 2 lets it stay away for longer, and some of the smallest enter main unread.
 
@@ -29,4 +30,5 @@ mod ghost;
 mod rules;
 mod weight;
 
+pub use self::admission::Admission;
 pub use self::rules::{S3Fifo, Verdict};

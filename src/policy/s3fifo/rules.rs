@@ -1,28 +1,47 @@
 //! The policy itself. Its numbered rules are those of the [module](super).
 
-use super::admission::AdmissionRate;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::admission::Admission;
 use super::ghost;
 use super::weight::{Luck, Weight};
 use crate::policy::interface::{Arrival, Measure, Requirements};
 use crate::store::{Extras, Hash, Place, Queue, Slot, Store, Usage};
 
-/// Probation's part of the segment, or of whichever limit binds, in percent.
-const PROBATION: usize = 10;
+/// Probation's part of the segment, or of whichever limit binds, in percent. The paper has ten, but
+/// has no other way to serve keys that come back later.
+const PROBATION: usize = 5;
 
-/// A hit does not count in the newest `1 / BURST` of probation.
+/// A hit does not count in the newest `1 / BURST` of probation, which is long enough for the reads of
+/// one request or one pass, and leaves most of probation to show real reuse.
 const BURST: usize = 4;
 
-/// Epochs in a segment's worth of misses. Finer ones hit no more often, and need more bits.
-const EPOCHS: usize = 2;
+/// A segment moves the clock on this many times in a turnover. That is fine enough beside an epoch, and
+/// spares most inserts a write to what all segments share.
+const REPORTS: usize = 16;
 
-/// The count of [`S3Fifo::misses_without_reuse`] that means a scan: under one sign of reuse in
-/// about 64 misses. The ghost table's false matches come at half that rate.
+/// The count of [`S3Fifo::streak`] that means a scan: under one sign of reuse in about 64 misses. The
+/// ghost table's false matches come at half that rate.
 const SCAN: u8 = 64;
+
+/// Where every entry is read once, a clock falls into waves: it passes over all the old entries, and
+/// evicts the newest, whose read is yet to come. So at a high admission rate, this share of the entries
+/// with just one hit get no lap for it.
+const YIELD: f32 = 0.25;
+
+/// LRU does not care how often an entry was read. So one lap takes all of an entry's hits, in this many
+/// times the admission rate of cases.
+const FORGETFULNESS: f32 = 4.0;
 
 const HIT_BITS: u32 = 2;
 
 /// The most hits that a meta byte counts.
 const MAX_HITS: u8 = (1 << HIT_BITS) - 1;
+
+/// A further hit counts only in a later epoch, or a working set that has been left would linger.
+const HITS_IN_EPOCH: u8 = 2;
 
 /// An entry's hits, under the low six bits of the epoch in which it was last used.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -69,71 +88,98 @@ pub enum Verdict {
 }
 
 pub struct S3Fifo {
-    /// Wraps.
+    admission: Arc<Admission>,
+    /// The weight and the number of the entries that the clock has not been told of.
+    added: (u32, u32),
+    /// Keys whose lot is at most this are counted.
+    sample_below: u16,
+    /// As of the last report.
     epoch: u8,
     /// Whether nothing has been evicted yet.
     filling: bool,
     /// Whether the latest entry came from a snapshot, whose order outranks any weight.
     restoring: bool,
-    /// Epochs since main's last victim was used.
-    victim_idle: u8,
-    /// Goes up with each miss, and is halved by each sign of reuse among newcomers.
-    misses_without_reuse: u8,
-    /// The weight of the entries that have been added in this epoch.
-    added: u32,
-    admission: AdmissionRate,
-}
-
-impl Default for S3Fifo {
-    fn default() -> Self {
-        Self {
-            epoch: 0,
-            filling: true,
-            restoring: false,
-            victim_idle: u8::MAX,
-            misses_without_reuse: 0,
-            added: 0,
-            admission: AdmissionRate::default(),
-        }
-    }
+    /// The tag of the first key that a read has missed since the last insert.
+    missed: AtomicU8,
+    /// Whether the latest insert was of that key, as in a scan. Values that are written to be read
+    /// later show no sign of reuse for a while either.
+    is_fetching: bool,
+    /// Goes up with each insert, and is halved by each sign of reuse.
+    streak: AtomicU8,
 }
 
 impl S3Fifo {
-    #[inline]
-    fn count_miss(&mut self, store: &Store, weight: usize) {
-        if self.added as usize >= store.weight() / EPOCHS {
-            self.begin_epoch(store.usage().entries);
+    /// One more of the segments that share `admission`.
+    pub fn new(admission: &Arc<Admission>) -> Self {
+        admission.segments.fetch_add(1, Relaxed);
+        Self {
+            admission: Arc::clone(admission),
+            added: (0, 0),
+            sample_below: 0,
+            epoch: 0,
+            filling: true,
+            restoring: false,
+            missed: 0.into(),
+            is_fetching: false,
+            streak: 0.into(),
         }
-        self.added = self.added.saturating_add(weight as u32);
-        self.misses_without_reuse = self.misses_without_reuse.saturating_add(1);
-        self.admission.miss();
     }
 
+    #[inline]
+    fn count_insert(&mut self, store: &Store, weight: usize, limit: Usage) {
+        self.streak = self.streak.get_mut().saturating_add(1).into();
+        self.added = (self.added.0 + weight as u32, self.added.1 + 1);
+        let bytes = limit.payload.min(store.len());
+        if self.added.0 as usize >= bytes / REPORTS
+            || self.added.1 as usize >= limit.entries / REPORTS
+        {
+            self.report(store, bytes, limit.entries);
+        }
+    }
+
+    /// Moves the clock on by what has been added to a segment that holds `bytes` or `entries`.
     #[cold]
-    fn begin_epoch(&mut self, entries: usize) {
-        self.epoch = self.epoch.wrapping_add(1);
-        self.victim_idle = self.victim_idle.saturating_add(1);
-        self.added = 0;
-        self.admission.scale_to(entries);
+    fn report(&mut self, store: &Store, bytes: usize, entries: usize) {
+        let (weight, count) = std::mem::take(&mut self.added);
+        (self.admission).advance((weight as f32 / bytes as f32).max(count as f32 / entries as f32));
+        self.epoch = self.admission.epoch();
+        self.sample_below = self.admission.sample_below(store.usage().entries);
+    }
+
+    #[inline]
+    fn is_sampled(&self, hash: Hash) -> bool {
+        hash.lot() <= self.sample_below
     }
 
     #[inline]
     fn is_scanning(&self) -> bool {
-        self.misses_without_reuse >= SCAN
+        self.streak.load(Relaxed) >= SCAN
     }
 
-    /// Notes a use of the entry in `slot`, which is a hit if it is the epoch's first and `counts`.
+    /// Readers call this too. While the streak is short it writes nothing.
+    #[inline]
+    fn note_reuse(&self) {
+        let streak = self.streak.load(Relaxed);
+        if streak > SCAN / 4 {
+            self.streak.store(streak / 2, Relaxed);
+        }
+    }
+
+    /// Notes a use of the entry in `slot`, which is a hit if it `counts`.
     #[inline]
     fn touch(&self, store: &Store, slot: Slot, counts: impl FnOnce() -> bool) {
         let old = Meta::of(store, slot);
         // A hot entry's line stays clean, and so stays in every reader's cache.
-        if old.idle(self.epoch) == 0 && old.hits() > 0 {
+        if old.idle(self.epoch) == 0 && old.hits() >= HITS_IN_EPOCH {
             return;
         }
         let hits = (old.hits() + u8::from(counts())).min(MAX_HITS);
         let new = Meta::new(self.epoch, hits);
         if new != old {
             new.set(store, slot);
+        }
+        if old.hits() == 0 {
+            self.note_reuse();
         }
     }
 
@@ -156,7 +202,7 @@ fn share_of(whole: usize) -> usize {
 /// What a segment asks of it. It needs no links, and so is told of no removal.
 impl S3Fifo {
     #[inline]
-    pub fn requirements(&self) -> Requirements {
+    pub fn requirements() -> Requirements {
         Requirements {
             extras: Extras {
                 side: 0,
@@ -171,15 +217,16 @@ impl S3Fifo {
     /// The ring for an absent key whose entry weighs `len`, asked before room is made for it.
     #[inline(always)]
     pub fn queue_for(&mut self, store: &mut Store, hash: Hash, len: usize, limit: Usage) -> Queue {
-        self.count_miss(store, len);
+        self.is_fetching = std::mem::take(self.missed.get_mut()) == hash.tag().byte();
+        self.count_insert(store, len, limit);
         let to_main = if self.filling {
             let held = store.usage_of(Queue::Probation);
             held.entries > share_of(limit.entries) || held.payload > share_of(limit.payload)
         } else if let Some(ghost) = ghost::recall(store.index_mut(), hash, self.epoch) {
-            self.misses_without_reuse /= 2;
-            self.admission.ghost_hit(ghost.in_full_index(store));
+            self.note_reuse();
             let weight = Weight::of(store, len).filter(|_| limit.entries == usize::MAX);
-            let most_idle = weight.map_or(self.victim_idle, |it| it.stretch(self.victim_idle));
+            let most_idle = self.admission.victim_idle();
+            let most_idle = weight.map_or(most_idle, |it| it.stretch(most_idle));
             ghost.idle < most_idle && !self.is_scanning()
         } else {
             false
@@ -211,6 +258,24 @@ impl S3Fifo {
         self.touch(store, place.slot, || !self.is_fresh(store, place));
     }
 
+    /// A read has missed, perhaps under a lock that other readers share.
+    #[inline]
+    pub fn on_miss(&self, store: &Store, hash: Hash) {
+        if self.missed.load(Relaxed) == 0 {
+            self.missed.store(hash.tag().byte(), Relaxed);
+        }
+        if self.is_sampled(hash) {
+            self.count_miss(store, hash);
+        }
+    }
+
+    #[cold]
+    fn count_miss(&self, store: &Store, hash: Hash) {
+        if let Some(ghost) = ghost::look_up(store.index(), hash, self.admission.epoch()) {
+            self.admission.count_return(ghost);
+        }
+    }
+
     #[inline]
     pub fn victim_queue(&self, store: &Store, measure: Measure) -> Queue {
         let [probation, main] = Queue::BOTH.map(|queue| store.usage_of(queue));
@@ -238,23 +303,29 @@ impl S3Fifo {
         let luck = || Luck::new(hash, place.at, self.epoch);
         match queue {
             Queue::Probation => {
-                let is_due = self.admission.is_due() || weight.is_some_and(|it| it.admits(luck()));
-                if (meta.hits() > 0 || (is_due && !self.is_scanning())) && !must_evict {
-                    // It may be judged again, so the counting waits until it is promoted.
+                let rate = self.admission.rate() + weight.map_or(0.0, Weight::unread_rate);
+                let is_admitted =
+                    !(self.is_fetching && self.is_scanning()) && luck().is_below(rate);
+                if (meta.hits() > 0 || is_admitted) && !must_evict {
                     return Verdict::Keep;
                 }
-                self.admission.advance();
             }
             Queue::Main => {
+                let rate = self.admission.rate();
                 let cost = weight.map_or(1, |weight| weight.lap_cost(luck()));
-                if meta.hits() >= cost && !must_evict {
-                    meta.with_hits(meta.hits() - cost).set(store, place.slot);
+                let yields = meta.hits() == 1 && luck().is_below(rate * YIELD);
+                if meta.hits() >= cost && !yields && !must_evict {
+                    let keeps_rest = !luck().is_below(rate * FORGETFULNESS);
+                    meta.with_hits((meta.hits() - cost) * u8::from(keeps_rest))
+                        .set(store, place.slot);
                     return Verdict::Keep;
                 }
-                self.victim_idle = idle;
             }
         }
         self.filling = false;
+        if self.is_sampled(hash) {
+            self.admission.count_eviction(queue, idle);
+        }
         ghost::remember(store.index_mut(), hash, queue, idle, self.epoch);
         Verdict::Evict
     }
@@ -263,18 +334,15 @@ impl S3Fifo {
     #[inline]
     pub fn on_promote(&mut self, store: &Store, slot: Slot) {
         let meta = Meta::of(store, slot);
-        if meta.hits() == 0 {
-            return self.admission.advance();
-        }
-        self.misses_without_reuse /= 2;
-        // Its hits have paid for its place, unless places are still free.
-        if !self.filling {
+        if meta.hits() > 0 {
+            self.note_reuse();
+            // Its hits have paid for its place.
             meta.with_hits(0).set(store, slot);
         }
     }
 
     pub fn clear(&mut self) {
-        *self = Self::default();
+        (self.filling, self.streak) = (true, 0.into());
     }
 
     /// Each meta byte is read once, since readers that share the lock may change it meanwhile.
@@ -292,12 +360,8 @@ impl S3Fifo {
 
     #[cfg(any(test, fuzzing))]
     pub fn check(&self, store: &Store) {
-        self.admission.check();
-        let ghosts = ghost::check(store.index());
-        if self.filling {
-            assert_eq!(ghosts, 0, "a ghost before the first eviction");
-            assert_eq!(self.victim_idle, u8::MAX, "a victim too soon");
-        }
+        let is_sound = ghost::check(store.index()) == 0 || !self.filling;
+        assert!(is_sound, "a ghost before the first eviction");
     }
 }
 
@@ -310,8 +374,8 @@ mod tests {
     #[test]
     #[should_panic(expected = "a ghost before the first eviction")]
     fn the_check_notices_a_ghost_that_a_clear_left_behind() {
-        let policy = S3Fifo::default();
-        let layout = Layout::new(4 << 10, policy.requirements().extras, PROBATION);
+        let policy = S3Fifo::new(&Arc::default());
+        let layout = Layout::new(4 << 10, S3Fifo::requirements().extras, PROBATION);
         let (region, hasher) = (Region::map(layout.len, Pages::Small), Hasher::new(1));
         let mut store = Store::new(region.unwrap(), layout, hasher);
         ghost::remember(store.index_mut(), hasher.hash(b"key"), Queue::Main, 0, 0);

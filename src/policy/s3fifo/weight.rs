@@ -13,7 +13,8 @@ const ORDINARY: u64 = 2;
 const LIGHTEST: f32 = 2.0 / 3.0;
 const HEAVIEST: f32 = 8.0;
 
-/// The part of its extra weight that an entry has before it is ever read.
+/// The part of its extra weight that an entry has before it is ever read. Any more loses more
+/// bytes on real traces than it wins requests.
 const UNREAD: f32 = 0.25;
 
 /// The laps of main that one hit earns.
@@ -31,10 +32,10 @@ impl Weight {
         (!is_ordinary).then(|| Self(ratio().clamp(LIGHTEST, HEAVIEST)))
     }
 
-    /// Whether an unread entry goes on to main.
+    /// What it adds to the share of such entries that go on to main unread.
     #[inline]
-    pub fn admits(self, luck: Luck) -> bool {
-        luck.0 < (self.0 - 1.0) * UNREAD
+    pub fn unread_rate(self) -> f32 {
+        (self.0 - 1.0).max(0.0) * UNREAD
     }
 
     /// The epochs that it may be idle, where an ordinary entry may be for `epochs`.
@@ -59,5 +60,10 @@ impl Luck {
     pub fn new(hash: Hash, at: Offset, epoch: u8) -> Self {
         let salt = u64::from(at.0) << u8::BITS | u64::from(epoch);
         Self(hash.salted(salt).fraction())
+    }
+
+    #[inline]
+    pub fn is_below(self, chance: f32) -> bool {
+        self.0 < chance
     }
 }
