@@ -25,7 +25,7 @@
 //!    nothing until they and their overhead fill three quarters of it. With default segments, a cache
 //!    of 16 MiB or more evicts nothing until it is 70% full, if no entry is over 1/64 of the cache.
 //! 6. **Exact order.** Within a segment, FIFO, LRU and LFU pick the textbook victim.
-//! 7. **Bounded work.** In the steady state a call costs the same in a cache of any size, unless it
+//! 7. **Bounded work.** A call costs the same in a cache of any size, unless it
 //!    concerns every entry. There are no background threads. The exceptions are [`Policy::LruK`],
 //!    whose priority queue takes time logarithmic in a segment's entries, and the write of a large
 //!    entry, which evicts in proportion to its size.

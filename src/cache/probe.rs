@@ -10,6 +10,14 @@ impl Cache {
         (shards.map(|shard| shard.lock.read().segment.store().layout())).collect()
     }
 
+    /// The buckets that rehashes under way have yet to pass.
+    pub(crate) fn unhashed(&self) -> usize {
+        let shards = self.shards().all().iter();
+        shards
+            .map(|it| it.lock.read().segment.store().unhashed())
+            .sum()
+    }
+
     /// The memory of the readers' slots, which no resize changes.
     pub(crate) fn fixed_bytes(&self) -> usize {
         self.shards().reader_bytes()

@@ -57,7 +57,14 @@ impl Shared {
                 AnyPolicy::new(policy, &admission)?,
                 planner.limits_of(number),
             );
-            Ok(Segment::new(region, policy, hasher, limits, inline))
+            let layout = planner.layout(region.len());
+            Ok(Segment::new(
+                (region, layout),
+                policy,
+                hasher,
+                limits,
+                inline,
+            ))
         });
         shards.fill(segments).map_err(no_memory)?;
 

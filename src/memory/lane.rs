@@ -13,6 +13,7 @@ use super::bins::{Bins, BlockId};
 use super::budget::{Budget, Grant};
 use super::mapping::{Mapping, Pages};
 use super::space::Space;
+use super::system::{Advice, advise, locks_new_memory};
 use crate::sync::Mutex;
 
 /// A lane may keep one part in this many idle. Half as much doubles the page faults on real traces,
@@ -20,7 +21,7 @@ use crate::sync::Mutex;
 const SLACK: usize = 16;
 
 /// Space for blocks is set aside for each this many bytes of a mapping, so that the steady state
-/// allocates none. It is resident only once it is used.
+/// allocates none. It is resident only once it is used, except under `mlockall`, where none is set aside.
 const BYTES_PER_BLOCK: usize = 2 << 10;
 
 /// Block lengths are 32 bits.
@@ -127,11 +128,15 @@ impl Lane {
         state.values += 1;
         let id = state.space.take(fit, len);
         let span = state.space.span(id);
-        // One call is quicker than a fault for each page, once there are a few.
-        let fresh = (missing > 2 * self.page).then(|| state.mapping_of(&span));
         self.recharge(&mut state);
         drop(state);
-        fresh.inspect(|mapping| mapping.populate(span.clone()));
+        // One call is quicker than a fault for each page, once there are a few.
+        if missing > 2 * self.page {
+            advise(
+                span.start / self.page * self.page..span.end,
+                Advice::Populate,
+            );
+        }
         Ok((id, span.start))
     }
 
@@ -242,7 +247,9 @@ impl State {
         let mapping =
             lens.find_map(|len| Mapping::new(len.next_multiple_of(page), Pages::Small, true).ok())?;
         self.mappings.try_reserve(1).ok()?;
-        self.space.expect(mapping.span().len() / BYTES_PER_BLOCK);
+        if !locks_new_memory() {
+            self.space.expect(mapping.span().len() / BYTES_PER_BLOCK);
+        }
         self.space.extend(mapping.span());
         self.mappings.push(Arc::new(mapping));
         Some(())

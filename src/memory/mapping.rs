@@ -8,8 +8,10 @@
 use std::io;
 use std::ops::Range;
 
-use memmap2::{MmapOptions, MmapRaw};
+use memmap2::MmapRaw;
 use parking_lot::Mutex;
+
+use super::system::{self, Advice, advise, huge_page_size, page_size};
 
 /// How the system should back a mapping.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,23 +22,6 @@ pub enum Pages {
     Huge,
     /// Ordinary pages, and huge ones wherever they come to be [wanted](Mapping::want_huge).
     Auto,
-    /// Ordinary pages supplied at once, for scratch space that is about to be filled.
-    Eager,
-}
-
-/// The bytes of an ordinary page, where pages can be given back one by one.
-pub fn page_size() -> Option<usize> {
-    // SAFETY: it only reads a constant of the system.
-    #[cfg(unix)]
-    return usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).ok();
-    #[cfg(not(unix))]
-    None
-}
-
-/// A huge page is what one page of eight-byte table entries maps.
-fn huge_page_size() -> Option<usize> {
-    let page = page_size().filter(|_| cfg!(target_os = "linux"))?;
-    Some(page * (page / size_of::<u64>()))
 }
 
 /// The state of one huge page's worth of a mapping.
@@ -44,6 +29,8 @@ fn huge_page_size() -> Option<usize> {
 struct Frame {
     loans: u16,
     wanted: bool,
+    /// Whether the system may have made it a huge page since it was last split.
+    may_be_whole: bool,
 }
 
 impl Frame {
@@ -63,27 +50,28 @@ impl Mapping {
     /// Maps `len` zeroed bytes, aligned to a page. A `sparse` mapping will never be used in full,
     /// so the system is asked to set nothing aside for it.
     pub fn new(len: usize, pages: Pages, sparse: bool) -> io::Result<Self> {
-        let mut options = MmapOptions::new();
-        if pages == Pages::Eager {
-            options.populate();
-        }
-        if sparse {
-            options.no_reserve_swap();
-        }
         let mut mapping = Self {
-            raw: options.len(len).map_anon()?.into(),
+            raw: system::map(len, sparse)?,
             pages,
             frames: Mutex::default(),
         };
         let wanted = pages == Pages::Huge;
-        if pages != Pages::Eager {
-            mapping.advise_huge(mapping.span(), wanted);
-        }
+        advise(
+            mapping.span(),
+            if wanted { Advice::Huge } else { Advice::Small },
+        );
         if let (Pages::Huge | Pages::Auto, Some(huge)) = (pages, huge_page_size()) {
             let count = whole(mapping.span(), huge).len() / huge;
             let frames = mapping.frames.get_mut();
             frames.try_reserve_exact(count)?;
-            frames.resize(count, Frame { loans: 0, wanted });
+            frames.resize(
+                count,
+                Frame {
+                    loans: 0,
+                    wanted,
+                    may_be_whole: wanted,
+                },
+            );
         }
         Ok(mapping)
     }
@@ -103,22 +91,38 @@ impl Mapping {
         start..start + self.raw.len()
     }
 
-    /// Says whether the addresses in `span` are used enough to be worth huge pages.
-    pub fn want_huge(&self, span: Range<usize>, wanted: bool) {
-        if self.pages == Pages::Auto {
-            self.edit_frames(span, |frame| frame.wanted = wanted);
-        }
+    /// Makes the next frame that touches `span` a huge page if it can be, and says whether there was any.
+    /// Each takes a copy of what is in use there, so a caller asks for one at a time.
+    pub fn want_huge(&self, span: Range<usize>) -> bool {
+        let mut next = None;
+        self.edit_frames(span, |frame, at| {
+            if self.pages == Pages::Auto && !frame.wanted && frame.loans == 0 && next.is_none() {
+                (frame.wanted, next) = (true, Some(at));
+            }
+        });
+        // Should a part be lent meanwhile, the advice that comes with that stops this.
+        next.map(|at| advise(at, Advice::Collapse)).is_some()
+    }
+
+    /// Says that the addresses in `span` are not worth huge pages.
+    pub fn want_small(&self, span: Range<usize>) {
+        self.edit_frames(span, |frame, _| frame.wanted &= self.pages != Pages::Auto);
     }
 
     /// Records that `old`, which was lent, is now `new`. Either may be empty.
     pub fn move_loan(&self, old: Range<usize>, new: Range<usize>) {
         if old != new {
-            self.edit_frames(new, |frame| frame.loans = frame.loans.wrapping_add(1));
-            self.edit_frames(old, |frame| frame.loans = frame.loans.wrapping_sub(1));
+            self.edit_frames(new, |frame, _| frame.loans = frame.loans.wrapping_add(1));
+            self.edit_frames(old, |frame, _| {
+                frame.loans = frame.loans.wrapping_sub(1);
+                // Its owner asks again, and then it is gathered.
+                frame.wanted &= self.pages != Pages::Auto || frame.loans > 0;
+            });
         }
     }
 
-    fn edit_frames(&self, span: Range<usize>, edit: impl Fn(&mut Frame)) {
+    /// `edit` gets each frame that touches `span`, with its addresses.
+    fn edit_frames(&self, span: Range<usize>, mut edit: impl FnMut(&mut Frame, Range<usize>)) {
         let Some(huge) = huge_page_size().filter(|_| !span.is_empty()) else {
             return;
         };
@@ -127,46 +131,22 @@ impl Mapping {
         let mut frames = self.frames.lock();
         let touched = frames.iter_mut().enumerate().take(to.div_ceil(huge));
         for (number, frame) in touched.skip(from / huge) {
-            let was_huge = frame.is_huge();
-            edit(frame);
+            let (was_huge, span) = (
+                frame.is_huge(),
+                first + number * huge..first + (number + 1) * huge,
+            );
+            edit(frame, span.clone());
+            frame.may_be_whole |= frame.is_huge();
             if frame.is_huge() != was_huge {
-                let span = first + number * huge..first + (number + 1) * huge;
-                self.advise_huge(span.clone(), !was_huge);
-                if !was_huge {
-                    self.collapse(span);
-                }
+                advise(
+                    span,
+                    if was_huge {
+                        Advice::Small
+                    } else {
+                        Advice::Huge
+                    },
+                );
             }
-        }
-    }
-
-    /// Only advice: a kernel without huge pages refuses it, and the mapping works as it is.
-    fn advise_huge(&self, _span: Range<usize>, _huge: bool) {
-        #[cfg(target_os = "linux")]
-        {
-            use memmap2::Advice::{HugePage, NoHugePage};
-            let (advice, at) = (if _huge { HugePage } else { NoHugePage }, _span.start);
-            let _ = (self.raw).advise_range(advice, at - self.span().start, _span.len());
-        }
-    }
-
-    /// Gathers pages that are already in use into a huge one. Before Linux 6.1 that is left to the
-    /// kernel's own slow sweep.
-    fn collapse(&self, _span: Range<usize>) {
-        #[cfg(target_os = "linux")]
-        {
-            const MADV_COLLAPSE: i32 = 25;
-            let start = self.start().with_addr(_span.start).cast();
-            // SAFETY: the span is inside the mapping, and this advice changes none of its bytes.
-            unsafe { libc::madvise(start, _span.len(), MADV_COLLAPSE) };
-        }
-    }
-
-    /// Has the system supply the pages of `span` now. Only advice, which Linux takes since 5.14.
-    pub fn populate(&self, _span: Range<usize>) {
-        #[cfg(target_os = "linux")]
-        {
-            let (advice, at) = (memmap2::Advice::PopulateWrite, _span.start);
-            let _ = (self.raw).advise_range(advice, at - self.span().start, _span.len());
         }
     }
 
@@ -176,19 +156,20 @@ impl Mapping {
     ///
     /// `span` must be inside the mapping, and nothing may be borrowing its bytes.
     pub unsafe fn discard(&self, span: Range<usize>) -> Range<usize> {
-        #[cfg(unix)]
-        if let Some(pages) = page_size().map(|page| whole(span.clone(), page))
-            && !pages.is_empty()
-        {
-            let advice = memmap2::UncheckedAdvice::DontNeed;
-            let at = pages.start - self.span().start;
-            // SAFETY: the pages are inside `span`, so nothing can see them change.
-            let done = unsafe { self.raw.unchecked_advise_range(advice, at, pages.len()) };
-            if done.is_ok() && cfg!(target_os = "linux") {
-                return pages;
-            }
+        let pages = page_size().map_or(0..0, |page| whole(span.clone(), page));
+        if self.pages != Pages::Small {
+            self.edit_frames(pages.clone(), |frame, at| {
+                let is_partial = at.start < pages.start || pages.end < at.end;
+                if std::mem::take(&mut frame.may_be_whole) && is_partial {
+                    advise(at, Advice::Split);
+                }
+            });
         }
-        span.start..span.start
+        // SAFETY: the pages are inside `span`.
+        match !pages.is_empty() && unsafe { system::discard(pages.clone()) } {
+            true => pages,
+            false => span.start..span.start,
+        }
     }
 }
 

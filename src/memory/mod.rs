@@ -9,10 +9,12 @@ mod lane;
 mod mapping;
 mod region;
 mod space;
+mod system;
 
 pub use self::budget::{Budget, Grant};
 pub use self::extent::{Extent, ExtentAddress, ExtentRef, Share};
 pub use self::heap::{Heap, Release};
 pub use self::lane::{Lane, NoRoom};
-pub use self::mapping::{Mapping, Pages, page_size};
+pub use self::mapping::{Mapping, Pages};
 pub use self::region::{Plain, Region};
+pub use self::system::{lending_page, takes_pages_back};

@@ -45,19 +45,6 @@ impl Region {
         })
     }
 
-    /// All of `mapping`, with no count of it, and so with no allocation.
-    ///
-    /// # Safety
-    ///
-    /// The mapping must outlive the region and its parts, and have no other.
-    pub unsafe fn within(mapping: &Mapping) -> Self {
-        Self {
-            start: NonNull::new(mapping.start()).expect("a mapping"),
-            len: mapping.span().len(),
-            mapping: None,
-        }
-    }
-
     #[inline]
     pub fn address(&self) -> usize {
         self.start.addr().get()

@@ -9,6 +9,8 @@ mod extremes;
 mod holder;
 mod life;
 mod op;
+#[cfg(all(test, not(shuttle)))]
+mod pauses;
 mod reference;
 mod ring;
 #[cfg(all(test, shuttle))]

@@ -314,6 +314,7 @@ impl Reference {
             held.is_far = deadline.is_some_and(|due| held.is_far || due > self.now + FAR);
             self.settle(Licence::MakeRoom(key, false));
         }
+        self.settle(Licence::Nothing);
         present
     }
 
@@ -443,9 +444,9 @@ impl Reference {
         let records = self.in_segment(Some(segment));
         let records: usize = records.map(|(key, held)| held.record_len(key)).sum();
         let (layout, entries) = (self.layouts[segment], self.usage(Some(segment)).entries);
-        // An index grows by pairs of buckets, and one pair may be a quarter of a tiny segment.
+        // An index grows by groups of buckets, and one group may be half of a tiny segment.
         let needed = Index::buckets_for(entries);
-        let buckets = layout.buckets.clamp(needed, needed + 2);
+        let buckets = layout.buckets.clamp(needed, needed + store::GROUP);
         records + layout.extras.index_bytes(buckets)
     }
 

@@ -226,9 +226,11 @@ impl Trial {
         self.bytes.resize(self.bytes.len().max(end + MARGIN), FENCE);
         let tail = self.queue.front().map_or(0, |oldest| oldest.at);
         let older = self.queue.iter().take_while(|it| it.at >= tail).count();
+        let starts = self.queue.iter().map(|it| it.at).filter(|&at| at <= end);
+        let landmark = starts.take(choices.within(0..=5)).max().unwrap_or(0);
         let shift = match is_start {
             true => self.ring.move_start(&self.bytes, start),
-            false => self.ring.move_end(&self.bytes, end),
+            false => self.ring.move_end(&self.bytes, end, landmark),
         };
         let Some(shift) = shift else {
             return assert!(end - start < span.len() || self.queue.is_empty());

@@ -21,6 +21,7 @@ use crate::{Cache, Policy, Stats};
 pub enum Sight {
     IndexGrew,
     IndexShrank,
+    CallDuringRehash,
     Relocation,
     CrowdedOut,
     ShrinkEvicted,
@@ -32,9 +33,10 @@ pub enum Sight {
 
 #[cfg(test)]
 impl Sight {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::IndexGrew,
         Self::IndexShrank,
+        Self::CallDuringRehash,
         Self::Relocation,
         Self::CrowdedOut,
         Self::ShrinkEvicted,
@@ -160,6 +162,9 @@ impl Trial {
                 .filter(|&(_, count)| count > 0)
                 .map(|(sight, _)| sight),
         );
+        if self.cache.unhashed() > 0 {
+            self.seen.insert(Sight::CallDuringRehash);
+        }
         answer
     }
 

@@ -14,7 +14,7 @@ use super::parts::Boxed;
 use super::s3fifo::{Admission, S3Fifo};
 use super::sampled_lru::SampledLru;
 use super::two_queue::TwoQueue;
-use crate::store::{Forwarding, Hash, Index, Place, Queue, Slot, Store, Usage};
+use crate::store::{Hash, Index, Place, Queue, Slot, Store, Usage};
 use crate::time::Time;
 
 pub enum AnyPolicy {
@@ -91,7 +91,7 @@ impl SlotPolicy for AnySlotPolicy {
         fn on_remove(&mut self, store: &mut Store, slot: Slot);
         fn victim(&mut self, store: &mut Store, measure: Measure) -> Slot;
         fn on_move(&mut self, index: &mut Index, from: Slot, to: Slot);
-        fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding);
+        fn on_resize(&mut self, index: &Index);
         fn clear(&mut self);
         fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot));
         fn before_insert(&mut self, store: &mut Store, hash: Hash, limit: Usage);
@@ -200,6 +200,12 @@ impl AnyPolicy {
     pub fn prefetch_hit(&self, index: &Index, slot: Slot) {
         if let Self::Slots(policy) = self {
             policy.prefetch_hit(index, slot);
+        }
+    }
+
+    pub fn on_resize(&mut self, index: &Index) {
+        if let Self::Slots(policy) = self {
+            policy.on_resize(index);
         }
     }
 

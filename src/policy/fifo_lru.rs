@@ -2,7 +2,7 @@
 
 use super::interface::{Arrival, Measure, Requirements, SlotPolicy};
 use super::parts::List;
-use crate::store::{Forwarding, Index, Slot, Store};
+use crate::store::{Index, Slot, Store};
 use crate::time::Time;
 
 pub type Fifo = Recency<false>;
@@ -47,10 +47,6 @@ impl<const HITS_RENEW: bool> SlotPolicy for Recency<HITS_RENEW> {
 
     fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {
         self.list.moved(index, to);
-    }
-
-    fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding) {
-        List::renumber([&mut self.list], index, forwarding);
     }
 
     fn clear(&mut self) {

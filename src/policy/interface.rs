@@ -4,10 +4,10 @@
 //! victim. The queue policy, S3-FIFO, has no order but that of the rings, and judges what reaches a tail.
 //!
 //! Either keeps its state in the index's meta bytes, side data and ghost table, and allocates
-//! nothing once it is built, but for `coldest_first` to sort in. Every method but that, `renumber`
+//! nothing once it is built, but for `coldest_first` to sort in. Every method but that
 //! and `clear` takes bounded time, or in LRU-K's heap logarithmic time.
 
-use crate::store::{Extras, Forwarding, Hash, Index, Place, Slot, Store, Usage};
+use crate::store::{Extras, Hash, Index, Place, Slot, Store, Usage};
 use crate::time::Time;
 
 /// Where counters start. In tests that is just short of a wrap, so that every run crosses one.
@@ -97,9 +97,6 @@ pub trait SlotPolicy {
     /// An entry has changed slots, and taken its meta byte and side data along.
     fn on_move(&mut self, index: &mut Index, from: Slot, to: Slot);
 
-    /// Every entry has changed slots, to a new index with an empty ghost table.
-    fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding);
-
     /// Every entry has gone, and the ghost table with them.
     fn clear(&mut self);
 
@@ -127,6 +124,9 @@ pub trait SlotPolicy {
     fn on_evict(&mut self, store: &mut Store, place: Place) {
         self.on_remove(store, place.slot);
     }
+
+    /// The segment or its index has another size.
+    fn on_resize(&mut self, _index: &Index) {}
 
     /// The segment holds all that it can, by `measure`, and a victim will be asked for.
     #[inline]

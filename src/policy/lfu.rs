@@ -7,7 +7,7 @@ use std::collections::TryReserveError;
 
 use super::interface::{Arrival, Measure, Requirements, SlotPolicy};
 use super::parts::{Boxed, List};
-use crate::store::{Forwarding, Index, Slot, Store};
+use crate::store::{Index, Slot, Store};
 use crate::time::Time;
 
 const COUNTS: usize = 1 << u8::BITS;
@@ -83,10 +83,6 @@ impl SlotPolicy for Lfu {
 
     fn on_move(&mut self, index: &mut Index, _: Slot, to: Slot) {
         self.lists[usize::from(index.meta(to))].moved(index, to);
-    }
-
-    fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding) {
-        List::renumber(&mut *self.lists, index, forwarding);
     }
 
     fn clear(&mut self) {

@@ -14,7 +14,7 @@ use std::cmp::Reverse;
 
 use super::interface::{Arrival, FIRST_COUNT, Measure, Requirements, SlotPolicy};
 use super::parts::{Age, Field, Ghosts, Heap, List};
-use crate::store::{Forwarding, Hash, Index, MAX_SIDE, Place, Slot, Store, Usage};
+use crate::store::{Hash, Index, MAX_SIDE, Place, Slot, Store, Usage};
 use crate::time::Time;
 
 /// Order holds across a wrap unless an entry idles through 2⁴⁸ uses of its segment.
@@ -164,17 +164,6 @@ impl SlotPolicy for LruK {
         } else {
             self.unproven.moved(index, to);
         }
-    }
-
-    fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding) {
-        self.unproven.renumber_ends(forwarding);
-        index.for_each_slot(|index, slot| {
-            if self.is_proven(index, slot) {
-                Heap::moved(index, slot);
-            } else {
-                List::renumber_links(index, slot, forwarding);
-            }
-        });
     }
 
     fn clear(&mut self) {

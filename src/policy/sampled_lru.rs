@@ -15,7 +15,7 @@ use std::cmp::Reverse;
 
 use super::interface::{Arrival, Measure, Requirements, SlotPolicy};
 use super::parts::Field;
-use crate::store::{Forwarding, Index, Queue, Slot, Store};
+use crate::store::{Index, Queue, Slot, Store};
 use crate::time::Time;
 
 /// The low byte of a stamp is the slot's meta byte, and the rest is its side data.
@@ -176,10 +176,6 @@ impl SampledLru {
             self.hand = (bucket_after(index, bucket), 0);
         }
     }
-
-    fn restart(&mut self) {
-        (self.slow_hand, self.hand, self.pool.len) = Default::default();
-    }
 }
 
 impl SlotPolicy for SampledLru {
@@ -222,16 +218,17 @@ impl SlotPolicy for SampledLru {
         }
     }
 
-    fn on_move(&mut self, _: &mut Index, from: Slot, slot: Slot) {
+    fn on_move(&mut self, index: &mut Index, from: Slot, slot: Slot) {
+        // It may have slipped past the slow hand.
+        self.cap_age(index, slot);
         if let Some(candidate) = self.pool.withdraw(from) {
             self.pool.offer(Candidate { slot, ..candidate });
         }
     }
 
-    fn renumber(&mut self, index: &mut Index, _: &Forwarding) {
-        // The slow hand has lost its place, so its lap is made up here.
-        index.for_each_slot(|index, slot| self.cap_age(index, slot));
-        self.restart();
+    fn on_resize(&mut self, index: &Index) {
+        self.slow_hand %= index.buckets();
+        self.hand.0 %= index.buckets();
     }
 
     fn clear(&mut self) {
@@ -239,7 +236,7 @@ impl SlotPolicy for SampledLru {
         {
             self.tracked = 0;
         }
-        self.restart();
+        (self.slow_hand, self.hand, self.pool.len) = Default::default();
     }
 
     fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {
@@ -252,7 +249,7 @@ impl SlotPolicy for SampledLru {
 
     fn prefetch_victim(&self, store: &Store) {
         let index = store.index();
-        index.prefetch_slot(Slot::new(bucket_after(index, self.hand.0), 0));
+        index.prefetch_slot(index.first_slot(bucket_after(index, self.hand.0)));
         if let Some(idlest) = self.pool.held().last() {
             store.prefetch_record(index.offset(idlest.slot));
         }
@@ -281,10 +278,16 @@ mod tests {
     #[test]
     fn an_idle_entry_stays_the_idlest_while_the_stamps_wrap() {
         // The larger index is the slow hand's worst case: the longest lap at one use a tick.
-        for buckets in [Index::MIN_BUCKETS, BUCKETS_PER_USE - 2] {
+        for buckets in [Index::MIN_BUCKETS, BUCKETS_PER_USE - 4] {
             let mut policy = SampledLru::new(1);
             let index = &mut Index::mapped(buckets, STAMP_HIGH.end(), 0);
-            let mut claim = |key| index.claim(Hasher::new(1).hash(key), |_, _, _| {});
+            let mut claim = |key| {
+                index.claim(
+                    Hasher::new(1).hash(key),
+                    &|_| unreachable!(),
+                    &mut |_, _, _| {},
+                )
+            };
             let [idle, busy] = [b"idle", b"busy"].map(|key| claim(key).unwrap());
 
             policy.record_use(index, idle);

@@ -3,6 +3,8 @@
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::memory::takes_pages_back;
+
 /// A resize changes them while it goes from segment to segment. So a write that reads them under its
 /// segment's lock stores nothing that the resize has already cleared out.
 #[derive(Default)]
@@ -70,10 +72,11 @@ impl Bounds {
         self.largest_inline
     }
 
-    /// The unit in which segments lend memory, unless they are too small to.
+    /// The unit in which segments lend memory, unless they are too small to, or the system has begun to
+    /// refuse the pages.
     #[inline]
     pub(super) fn page(&self) -> Option<usize> {
-        Some(self.page.load(Relaxed)).filter(|&page| page > 0)
+        Some(self.page.load(Relaxed)).filter(|&page| page > 0 && takes_pages_back())
     }
 }
 

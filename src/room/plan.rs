@@ -44,7 +44,7 @@ impl Default for SizeOptions {
             max_payload: None,
             evict_to: 1.0,
             pages: Pages::Auto,
-            page: crate::memory::page_size(),
+            page: crate::memory::lending_page(),
             largest_inline: 2 << 10,
         }
     }
@@ -183,7 +183,12 @@ impl Planner {
     }
 
     pub fn layout(&self, len: usize) -> Layout {
-        Layout::new(len, self.requirements.extras, self.requirements.probation)
+        Layout::new(
+            len,
+            self.requirements.extras,
+            self.requirements.probation,
+            self.options.page.unwrap_or(4 << 10),
+        )
     }
 
     pub fn plan(&self, capacity: usize) -> Result<Plan, BuildError> {

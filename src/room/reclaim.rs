@@ -34,6 +34,10 @@ const RING_EFFORT: usize = 4;
 /// insert waits for those.
 const MOST_WAITS: u64 = 2_000;
 
+/// A segment may need many steps before it can lend its spare pages. A write takes this many of them, and
+/// then would rather evict than pause.
+const MOST_PREPARATIONS: u32 = 2;
+
 /// One write's way to the room that it needs.
 pub struct Reclaimer<'a> {
     room: &'a Room,
@@ -41,6 +45,7 @@ pub struct Reclaimer<'a> {
     search: Search<'a>,
     /// Where the next search of the segments begins.
     cursor: usize,
+    preparations: u32,
 }
 
 impl<'a> Reclaimer<'a> {
@@ -52,6 +57,7 @@ impl<'a> Reclaimer<'a> {
             shards,
             search: Search::new(key),
             cursor: seed,
+            preparations: 0,
         }
     }
 
@@ -158,7 +164,10 @@ impl<'a> Reclaimer<'a> {
             } else {
                 back_off(waits);
                 waits += 1;
-                if waits == MOST_WAITS && self.room.heap.has_values() {
+                if waits == MOST_WAITS
+                    && self.room.heap.has_values()
+                    && self.room.bounds.page().is_some()
+                {
                     waits /= 2;
                 }
             }
@@ -176,9 +185,22 @@ impl<'a> Reclaimer<'a> {
             return self.expire(wanted, cx);
         };
         self.cursor = number;
-        let trimmed = self.visit(number, |_, state| trim(room, state, wanted, cx));
-        // It may have filled up since it last said so, and then others may have some.
-        trimmed || (room.census.with_spare(number)).is_some_and(|next| next != number)
+        let may_prepare = self.preparations < MOST_PREPARATIONS;
+        let lent = self.visit(number, |_, ShardState { segment, .. }| {
+            let page = room.bounds.page().filter(|&page| segment.has_spare(page))?;
+            let lent = segment.trim(wanted, page, may_prepare || segment.is_empty(), cx)?;
+            room.heap.budget().give(lent);
+            Some(lent)
+        });
+        match lent {
+            Some(0) => {
+                self.preparations += 1;
+                may_prepare
+            }
+            Some(_) => true,
+            // It has filled up since it last said so, but others may have some.
+            None => (room.census.with_spare(number)).is_some_and(|next| next != number),
+        }
     }
 
     /// Reclaims expired entries, if one of a few segments has any.
@@ -233,14 +255,4 @@ impl<'a> Reclaimer<'a> {
         let shard = &self.shards.all()[number];
         (self.room).visit(self.shards, shard, |state| change(&mut self.search, state))
     }
-}
-
-fn trim(room: &Room, state: &mut ShardState, wanted: usize, cx: &mut Context) -> bool {
-    let page = room
-        .bounds
-        .page()
-        .filter(|&page| state.segment.has_spare(page));
-    let lent = page.map_or(0, |page| state.segment.trim(wanted, page, cx));
-    room.heap.budget().give(lent);
-    lent > 0
 }

@@ -43,7 +43,7 @@ impl Room {
                     let kept = had.max(least_memory(whole, segment.largest_inline, page));
                     whole.len.saturating_sub(kept) / page * page
                 });
-                segment.resize(region, lent, is_stricter.then_some(must_go), cx);
+                segment.resize((region, whole), lent, is_stricter.then_some(must_go), cx);
                 let has = whole.len - lent;
                 budget.overdraw(has.saturating_sub(had));
                 budget.give(had.saturating_sub(has));

@@ -1,7 +1,7 @@
 //! When the boundary between a segment's rings and its index should move.
 //!
 //! The index grows when it is full. It shrinks when the rings are filling and the entries in them
-//! would leave much of it empty. Either way it is rebuilt for the present mean size, at a load
+//! would leave much of it empty. Either way it is rehashed for the present mean size, at a load
 //! that is well inside both triggers, so a steady workload never moves it again.
 //!
 //! It grows, at most fourfold, at a load of 92%. It shrinks at once if the rings are three quarters
@@ -40,7 +40,9 @@ pub struct Boundary {
     /// Bytes written since the index began to waste space.
     pub overdue: usize,
     /// The live bytes from which huge pages would waste little, until they have been asked for.
-    pub huge_at: usize,
+    pub huge_at: u32,
+    /// The buckets that the index is on its way to, or else zero.
+    pub target: u32,
 }
 
 impl Boundary {
@@ -48,11 +50,16 @@ impl Boundary {
         let needed = (layout.index_bytes()).saturating_sub(padding(layout) + tolerance(layout));
         Self {
             full_at: Index::max_entries(layout.buckets),
-            sparse_below: (needed as f64 / layout.extras.entry_bytes()) as usize,
+            sparse_below: (needed as f64 / Index::entry_bytes(layout.extras)) as usize,
             overdue: 0,
-            huge_at: (layout.len / HUGE_PART).min(HUGE_BYTES),
+            huge_at: huge_at(layout),
+            target: 0,
         }
     }
+}
+
+pub fn huge_at(layout: Layout) -> u32 {
+    (layout.len / HUGE_PART).min(HUGE_BYTES) as u32
 }
 
 fn padding(layout: Layout) -> usize {
@@ -70,7 +77,7 @@ pub fn tolerance(layout: Layout) -> usize {
 pub fn ideal_buckets(layout: Layout, usage: Usage, bytes: usize, most: Usage) -> usize {
     let entries = usage.entries.max(1) as f64;
     let ring = layout.ring_for(bytes) as f64 / entries;
-    let index = layout.extras.entry_bytes();
+    let index = Index::entry_bytes(layout.extras);
     // Reserved slots and rounding add this much, which would starve a tiny segment's ring.
     let spare = layout.extras.index_bytes(Index::MIN_BUCKETS);
     let by_bytes = layout.len.saturating_sub(spare) as f64 / (ring + index);
@@ -80,13 +87,13 @@ pub fn ideal_buckets(layout: Layout, usage: Usage, bytes: usize, most: Usage) ->
 }
 
 /// The buckets for a quarter more than `entries`: few enough to waste little, and enough that the
-/// cost of rebuilding is constant for each entry. A small number wanders by more than that, so it gets
+/// cost of rehashing is constant for each entry. A small number wanders by more than that, so it gets
 /// twice as many, and the 80 that fit in the one page which an empty segment keeps anyway.
 pub fn lean_buckets(entries: usize) -> usize {
     Index::buckets_for(entries + (entries / 4).max((entries + 80).min(192)))
 }
 
-/// The most buckets that are not worth rebuilding an index for, when `lean` would do.
+/// The most buckets that are not worth rehashing an index for, when `lean` would do.
 pub fn loose(lean: usize) -> usize {
     lean + lean / 4
 }

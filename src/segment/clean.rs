@@ -54,13 +54,27 @@ impl Segment {
     }
 
     /// Gathers main's dead space at its head, for the records that are in the way of `layout`.
-    pub(super) fn clear_way_for(&mut self, layout: Layout, cx: &mut Context) {
+    /// Says whether it has done all that it can.
+    pub(super) fn clear_way_for(&mut self, layout: Layout, cx: &mut Context) -> bool {
         let capacity = self.store.ring(Queue::Main).capacity();
         let loss = capacity.saturating_sub(layout.span(Queue::Main).len());
-        let gap = loss + loss.min(self.largest_inline);
+        let gap = loss
+            + loss
+                .min(self.largest_inline)
+                .max(self.leeway(layout) * usize::from(loss > 0));
+        // A slot policy's slack is an eighth, so this is as a rule enough.
+        let mut budget = if layout.is_long() {
+            8 * loss.max(layout.step())
+        } else {
+            usize::MAX
+        };
         while self.store.ring(Queue::Main).dead() > 0 && self.store.ring(Queue::Main).gap() < gap {
-            self.recycle(cx);
+            if budget == 0 {
+                return false;
+            }
+            budget = budget.saturating_sub(self.recycle(cx));
         }
+        true
     }
 
     /// Moves main's tail past one record, keeping it if it is live, and gives its length.

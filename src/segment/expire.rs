@@ -9,7 +9,7 @@
 use super::context::{Context, RemovalCause};
 use super::state::Segment;
 use crate::store::{Offset, Queue};
-use crate::time::Time;
+use crate::time::{Expiry, Time};
 
 /// The records at each ring's tail, and then the buckets, that one write looks at. A write adds one
 /// entry, so a few are enough to catch up.
@@ -41,7 +41,7 @@ impl Segment {
     /// Reclaims what has expired at the tails, and in a few buckets.
     #[inline(never)]
     fn expire(&mut self, cx: &mut Context) {
-        self.store.keep_base_near(cx.now);
+        self.store.keep_base_near(cx.now, Expiry::NEVER);
         let live = self.store.live();
         for queue in Queue::BOTH {
             (0..STEPS).all(|_| self.expire_oldest(queue, cx));
@@ -101,7 +101,7 @@ impl Segment {
     #[inline(never)]
     fn search_for_expired(&mut self, cx: &mut Context) -> bool {
         // A stamp that is beyond reach is due, and stays so, once the base is far enough behind.
-        self.store.keep_base_near(cx.now);
+        self.store.keep_base_near(cx.now, Expiry::NEVER);
         (0..STALE_BUCKETS).any(|_| self.is_due(cx.now) && self.expire_bucket(cx))
     }
 

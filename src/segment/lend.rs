@@ -3,18 +3,15 @@
 //! A ring grows by a step when it is full, and is trimmed when it is more than a step too long. So
 //! one that has just grown keeps what it got.
 
-use super::boundary::{lean_buckets, loose};
+use super::boundary::{huge_at, lean_buckets, loose};
 use super::context::Context;
 use super::queues::room;
 use super::state::{Fullness, Segment};
 use crate::store::{Layout, MAX_OVERHEAD, Queue};
 
-/// A step is one part in this many of the rings that it moves. Each costs a pass over the index, and
-/// on average half of one lies unused.
+/// A step is one part in this many of the rings that it moves, or [less](Layout::step). On average half of
+/// one lies unused.
 const STEP_PART: usize = 32;
-
-/// It is at most this long, since a writer may have to evict as much.
-const LONGEST_STEP: usize = 256 << 10;
 
 /// Enough for ten large records, so that a segment that has only a few need not grow for each.
 const LEAST_PROBATION: usize = 256;
@@ -23,17 +20,23 @@ const LEAST_PROBATION: usize = 256;
 pub fn least_memory(layout: Layout, largest_inline: usize, page: usize) -> usize {
     let index = layout.extras.index_bytes(loose(lean_buckets(0)));
     let main = layout.ring_for(largest_inline + MAX_OVERHEAD);
-    let lent = layout.len.saturating_sub(index + main + LEAST_PROBATION);
+    let lent = layout
+        .len
+        .saturating_sub(index + main + least_probation(layout));
     layout.len - lent / page * page
+}
+
+fn least_probation(layout: Layout) -> usize {
+    LEAST_PROBATION.max(layout.unit().min(layout.full_probation))
 }
 
 impl Segment {
     /// The whole pages by which a ring changes its length.
     pub fn step(&self, queue: Queue, page: usize) -> usize {
         let [probation, main] = Queue::BOTH.map(|queue| self.store.ring(queue).capacity());
-        // Main can grow only by moving probation.
+        // In a short segment, main can grow only by moving probation.
         let moved = probation + if queue == Queue::Main { main } else { 0 };
-        let step = (moved / STEP_PART).min(LONGEST_STEP);
+        let step = (moved / STEP_PART).min(self.store.layout().step());
         (step / page * page).max(page)
     }
 
@@ -85,16 +88,22 @@ impl Segment {
     /// What main needs at the next insert for the index to grow into it.
     #[inline]
     fn index_growth(&self) -> usize {
-        let entries = self.store.usage().entries;
-        if entries < self.boundary.full_at {
+        if self.store.usage().entries < self.boundary.full_at {
             return 0;
         }
         let (present, usage) = (self.store.layout(), Default::default());
-        let roomy = present.lending(1, 0);
-        let grown = present.with_buckets(self.buckets_for(roomy, usage, 0));
+        let grown = present.with_buckets(match self.boundary.target {
+            0 => self.buckets_for(present.lending(1, 0), usage, 0),
+            target => target as usize,
+        });
         match grown.index_bytes().saturating_sub(present.index_bytes()) {
             0 => 0,
-            growth => growth + self.largest_inline + MAX_OVERHEAD,
+            growth => {
+                growth.min(present.step())
+                    + self.leeway(present)
+                    + self.largest_inline
+                    + MAX_OVERHEAD
+            }
         }
     }
 
@@ -105,6 +114,7 @@ impl Segment {
         let more = if queue == Queue::Probation { bytes } else { 0 };
         let probation = present.span(Queue::Probation).len() + more;
         (self.store).shift_to(present.lending(present.lent - bytes, probation));
+        self.boundary.huge_at = huge_at(present);
         bytes
     }
 
@@ -116,17 +126,44 @@ impl Segment {
         probation + main >= least
     }
 
-    /// Lends `wanted` bytes if it can spare them, or more if it has plenty. Says how many it lent.
-    pub fn trim(&mut self, wanted: usize, page: usize, cx: &mut Context) -> usize {
-        let present = self.trimmed_index();
+    /// Lends `wanted` bytes if it can spare them, or a step more if it has plenty. Gives how many it lent,
+    /// which is zero if it has only worked towards that, or `None` if it has none to spare.
+    pub fn trim(
+        &mut self,
+        wanted: usize,
+        page: usize,
+        may_rehash: bool,
+        cx: &mut Context,
+    ) -> Option<usize> {
+        let lean = self.trimmed_index();
+        if self.boundary.target == 0 && lean.buckets < self.store.layout().buckets {
+            self.boundary.target = lean.buckets as u32;
+        }
+        let is_shrinking =
+            (1..self.store.layout().buckets).contains(&(self.boundary.target as usize));
+        if is_shrinking && may_rehash {
+            self.move_boundary(wanted.max(lean.work()), cx);
+        }
+
+        let present = self.store.layout();
         let [probation, main] = self.spare_in(present);
         let spare = probation + main;
-        let bytes = wanted.max(spare / 4).max(2 * self.step(Queue::Main, page));
-        let bytes = bytes.min(spare) / page * page;
-        let from_probation = (probation as u64 * bytes as u64 / spare.max(1) as u64) as usize;
+        let plenty = (spare / 4).max(2 * self.step(Queue::Main, page));
+        let bytes = wanted.max(plenty.min(present.step())).min(spare) / page * page;
+        if bytes == 0 {
+            return is_shrinking.then_some(0);
+        }
+        let share = (probation as u64 * bytes as u64 / spare as u64) as usize;
+        let from_probation =
+            (share / present.unit() * present.unit()).max(bytes.saturating_sub(main));
         let probation = present.span(Queue::Probation).len() - from_probation;
         let layout = present.lending(present.lent + bytes, probation);
-        bytes * usize::from(bytes > 0 && self.reshape(layout, cx))
+        let is_lent = self.reshape(layout, cx);
+        if layout.is_long() {
+            // It has used up free space, as a write does.
+            self.clean(bytes, cx);
+        }
+        Some(bytes * usize::from(is_lent))
     }
 
     /// The present layout, with a smaller index if that is worth rebuilding.
@@ -134,7 +171,8 @@ impl Segment {
         let present = self.store.layout();
         let entries = self.store.usage().entries;
         // A small number may well double again.
-        match present.buckets > loose(lean_buckets(entries + entries.min(64))) {
+        let is_growing = self.boundary.target as usize >= present.buckets;
+        match present.buckets > loose(lean_buckets(entries + entries.min(64))) && !is_growing {
             true => present.with_buckets(lean_buckets(entries)),
             false => present,
         }
@@ -143,7 +181,7 @@ impl Segment {
     /// The bytes that each ring could do without.
     fn spare_in(&self, layout: Layout) -> [usize; 2] {
         let least_main = layout.ring_for(self.largest_inline + MAX_OVERHEAD);
-        let least = [LEAST_PROBATION, least_main];
+        let least = [least_probation(layout), least_main];
         Queue::BOTH.map(|queue| {
             let ring = self.store.ring(queue);
             // No record is split, so a ring cannot be filled to the byte.
@@ -151,7 +189,17 @@ impl Segment {
             // A queue's dead records are its slack. Were they trimmed, it would evict to get more.
             let dead = ring.dead().min(ring.capacity() / 8) * usize::from(self.policy.has_queues());
             let needed = layout.ring_for(ring.live() + margin) + dead;
-            (layout.span(queue).len()).saturating_sub(needed.max(least[queue as usize]))
+            let leeway = self.leeway(layout) * usize::from(ring.live() > 0);
+            let spare = (layout.span(queue).len())
+                .saturating_sub((needed + leeway).max(least[queue as usize]));
+            // Nothing gathers probation's dead records, and a long one must not move whole.
+            let is_gap_only = queue == Queue::Probation && layout.is_long();
+            let most = if is_gap_only {
+                ring.gap().saturating_sub(leeway)
+            } else {
+                spare
+            };
+            spare.min(most) / layout.unit() * layout.unit()
         })
     }
 }

@@ -11,6 +11,12 @@ use crate::time::Time;
 /// The most second chances that the search for one victim gives, which bounds an insert's work.
 pub const CHANCES: usize = 1024;
 
+/// Where many victims are needed, each earns the search a further chance for every eight of its bytes. So
+/// the work is in proportion to the room that is made, however hot the entries are.
+pub fn chances_after(chances: usize, victim: usize) -> usize {
+    chances.saturating_add(victim / 8).min(CHANCES.max(chances))
+}
+
 /// A record uses up one more chance for each time that it is this long, which bounds the copying.
 const CHANCE_BYTES: usize = 32 << 10;
 

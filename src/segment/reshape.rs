@@ -1,18 +1,26 @@
 //! Dividing a segment's memory anew: for its index, for a loan, or for another capacity.
+//!
+//! The boundary moves in steps, a few with each insert. To grow, the index first takes memory from main,
+//! and is then rehashed. To shrink, it is rehashed first, and then gives the memory to main.
 
 use super::boundary::{Boundary, URGENT_WASTE, ideal_buckets, lean_buckets, loose, tolerance};
 use super::context::{Context, RemovalCause};
-use super::queues::{CHANCES, Goal, Queues};
+use super::queues::{CHANCES, Goal, Queues, chances_after};
 use super::state::Segment;
 use crate::memory::Region;
 use crate::policy::{AnyPolicy, Measure, SlotPolicy};
-use crate::store::{Index, Layout, MAX_OVERHEAD, Migration, NewRecord, Queue, Record, Usage};
+use crate::store::{GROUP, Index, Layout, MAX_OVERHEAD, NewRecord, Queue, Record, Usage};
 
 /// The most that an index grows at once, so that a few unusual entries cannot mislead it far.
 const MAX_GROWTH: usize = 4;
 
-/// How many entries ahead a rebuild of the index prefetches: about one wait for memory.
-const LEAD: usize = 8;
+/// Work is counted in bytes of records moved. To rehash or evict an entry takes about as long as this many.
+/// In tests it is more, so that even a tiny index takes several calls.
+const ENTRY_WORK: usize = if cfg!(any(test, fuzzing)) { 128 } else { 32 };
+
+/// While an index waits for memory to grow into, it may hold a few more entries, and one for this many
+/// buckets. That is ten times the inserts that the wait takes, and adds about 1% to its load.
+const GRACE: usize = 8;
 
 impl Segment {
     /// Whether the boundary is certain to stay where it is for a record of `len`.
@@ -20,7 +28,8 @@ impl Segment {
     fn boundary_suits(&self, len: usize) -> bool {
         let (entries, main) = (self.store.usage().entries, self.store.ring(Queue::Main));
         let filling = || self.store.live() + len > main.capacity() / 4 * 3;
-        entries < self.boundary.full_at
+        self.boundary.target == 0
+            && entries < self.boundary.full_at
             && len <= main.capacity() / 2
             && !(entries < self.boundary.sparse_below && filling() && !self.store.lends())
     }
@@ -38,35 +47,106 @@ impl Segment {
 
     #[inline]
     fn consider_huge_pages(&mut self) {
-        if self.store.live() > self.boundary.huge_at {
-            self.store.want_huge_pages(true);
-            self.boundary.huge_at = usize::MAX;
+        if self.store.live() > self.boundary.huge_at as usize && !self.store.want_huge_page() {
+            self.boundary.huge_at = u32::MAX;
         }
     }
 
     #[inline(never)]
     fn review_boundary(&mut self, usage: Usage, len: usize, cx: &mut Context) {
-        let (present, entries) = (self.store.layout(), self.store.usage().entries);
-        let ideal = present.with_buckets(self.buckets_for(present, usage, len));
-
-        let waste = present.index_bytes().saturating_sub(ideal.index_bytes());
-        self.boundary.overdue = if waste > tolerance(present) {
-            self.boundary.overdue.saturating_add(len)
-        } else {
-            0
-        };
-        let required = present.buckets > self.most_buckets(present, len);
-        let shrink = waste > present.len / URGENT_WASTE || self.boundary.overdue > present.len;
-        let grow = entries >= self.boundary.full_at && ideal.buckets > present.buckets;
-
-        let has_moved = (required || shrink || grow) && self.reshape(ideal, cx);
-        if required && !has_moved {
-            // With no memory for a second index, only an empty one can be rebuilt.
-            self.empty(RemovalCause::Evicted, ideal, cx);
+        let layout = self.store.layout();
+        // Only a record far longer than a step can be in the index's way, so it pays for the whole move.
+        let most = self.most_buckets(layout, len);
+        let is_required = layout.buckets > most;
+        self.boundary.target = self.boundary.target.min(most.max(layout.buckets) as u32);
+        if is_required {
+            self.move_boundary(usize::MAX, cx);
         }
-        while self.store.usage().entries >= self.boundary.full_at {
+        if self.boundary.target == 0 {
+            self.aim_boundary(usage, len);
+        }
+        let work = if is_required {
+            usize::MAX
+        } else {
+            layout.work()
+        };
+        self.move_boundary(work, cx);
+        while self.store.usage().entries >= self.most_entries() {
             self.evict_next(Measure::Entries, cx);
         }
+    }
+
+    pub(super) fn most_entries(&self) -> usize {
+        let homes = self.store.index().homes();
+        self.boundary.full_at + (GROUP + homes / GRACE) * usize::from(self.boundary.target > 0)
+    }
+
+    fn aim_boundary(&mut self, usage: Usage, len: usize) {
+        let (present, entries) = (self.store.layout(), self.store.usage().entries);
+        let ideal = present.with_buckets(self.buckets_for(present, usage, len));
+        let waste = present.index_bytes().saturating_sub(ideal.index_bytes());
+        let overdue = self.boundary.overdue.saturating_add(len);
+        self.boundary.overdue = overdue * usize::from(waste > tolerance(present));
+        let shrink = waste > present.len / URGENT_WASTE || self.boundary.overdue > present.len;
+        let grow = entries >= self.boundary.full_at && ideal.buckets > present.buckets;
+        if shrink || grow || present.buckets > self.most_buckets(present, len) {
+            self.boundary.target = ideal.buckets as u32;
+        }
+    }
+
+    /// Takes steps towards the target, until it is reached or about `work` has been done.
+    pub(super) fn move_boundary(&mut self, mut work: usize, cx: &mut Context) {
+        while self.boundary.target > 0 && work > 0 {
+            work = work.saturating_sub(self.step_boundary(cx));
+        }
+    }
+
+    /// Gives the work that it has done.
+    fn step_boundary(&mut self, cx: &mut Context) -> usize {
+        let (layout, homes) = (self.store.layout(), self.store.index().homes());
+        let mut target = self.boundary.target as usize;
+        if self.store.index().is_rehashing() {
+            return ENTRY_WORK / 2 + ENTRY_WORK * self.rehash_next(cx);
+        }
+        // Main may have lent pages meanwhile.
+        target = target.min(self.most_buckets(layout, 0).max(layout.buckets));
+        if target > layout.buckets || (target < layout.buckets && target == homes) {
+            let reach = layout.extras.buckets_in(layout.step()).max(GROUP);
+            let next = target.clamp(layout.buckets.saturating_sub(reach), layout.buckets + reach);
+            let next = layout.with_buckets(next);
+            self.evict_to_fit(next, CHANCES, cx);
+            let has_moved = self.reshape(next, cx);
+            let change = next.index_bytes().abs_diff(layout.index_bytes());
+            return if has_moved { change } else { layout.step() };
+        } else if target == homes {
+            self.boundary.target = 0;
+        } else if self.store.usage().entries > Index::max_entries(target) {
+            self.evict_next(Measure::Entries, cx);
+            return ENTRY_WORK;
+        } else {
+            self.store.begin_rehash(target);
+            self.boundary = Boundary {
+                huge_at: self.boundary.huge_at,
+                target: target as u32,
+                ..Boundary::new(layout.with_buckets(target))
+            };
+        }
+        0
+    }
+
+    /// Gives the entries that it has looked at.
+    fn rehash_next(&mut self, cx: &mut Context) -> usize {
+        let outcome = self.store.rehash_next(&mut |index, from, to| {
+            if let Some(policy) = self.policy.slots() {
+                policy.on_move(index, from, to);
+            }
+        });
+        if let Err(crowded_out) = outcome {
+            self.discard(self.store.place(crowded_out), RemovalCause::Evicted, cx);
+        } else if !self.store.index().is_rehashing() {
+            self.policy.on_resize(self.store.index());
+        }
+        outcome.unwrap_or(1)
     }
 
     /// The buckets that suit `layout`, once `usage` has been added in a record of `len`.
@@ -90,36 +170,28 @@ impl Segment {
         }))
     }
 
-    /// Takes on `layout` where the segment lies, evicting what will not fit. Fails, and changes
-    /// nothing, if there is no memory to rebuild the index in.
+    /// Takes on `layout`, whose rings hold the live records, unless main's dead ones must first be
+    /// gathered for longer than one call may take.
     pub(super) fn reshape(&mut self, layout: Layout, cx: &mut Context) -> bool {
-        if layout.buckets == self.store.index().buckets() {
-            self.clear_way_for(layout, cx);
+        let is_clear = self.clear_way_for(layout, cx);
+        if is_clear {
             self.store.shift_to(layout);
-            return true;
         }
-        let Ok(migration) = Migration::in_place(layout) else {
-            return false;
-        };
-        if self.store.has_deadlines() {
-            self.sweep(RemovalCause::Expired, cx, |_| false);
-        }
-        self.evict_to_fit(layout, CHANCES, cx);
-        self.clear_way_for(layout, cx);
-        self.migrate(migration, cx);
-        let has_asked = self.boundary.huge_at == usize::MAX;
-        self.boundary = Boundary::new(layout);
-        if has_asked {
-            self.boundary.huge_at = usize::MAX;
-        }
-        true
+        is_clear
+    }
+
+    /// The free bytes that a ring needs beyond what it loses, to move its end and no more. Records cannot
+    /// be split, so up to one is wasted at each end, and one may lie across the new end.
+    pub(super) fn leeway(&self, layout: Layout) -> usize {
+        3 * (self.largest_inline + MAX_OVERHEAD).min(layout.step() / 8)
+            * usize::from(layout.is_long())
     }
 
     /// Moves to `region`, which is zeroed, and lends `lent` bytes of it. Evicts the entries that
     /// `must_go`, and what else will not fit.
     pub fn resize(
         &mut self,
-        region: Region,
+        (region, whole): (Region, Layout),
         lent: usize,
         must_go: Option<impl Fn(Record) -> bool>,
         cx: &mut Context,
@@ -128,8 +200,8 @@ impl Segment {
             let goes = |record: Record| must_go.as_ref().is_some_and(|goes| goes(record));
             self.sweep(RemovalCause::Evicted, cx, goes);
         }
-        let (present, requirements) = (self.store.layout(), self.policy.requirements());
-        let whole = Layout::new(region.len(), requirements.extras, requirements.probation);
+        self.move_boundary(usize::MAX, cx);
+        let present = self.store.layout();
         let needed = Index::buckets_for(self.store.usage().entries);
         let layout =
             (whole.lending(lent, present.span(Queue::Probation).len())).with_buckets(needed);
@@ -140,9 +212,19 @@ impl Segment {
             layout.buckets = present.buckets.min(self.most_buckets(layout, 0));
         }
         // This is work on the whole segment already, so every entry gets its chances.
+        while self.store.usage().entries > Index::max_entries(layout.buckets) {
+            self.evict_next(Measure::Entries, cx);
+        }
         self.evict_to_fit(layout, usize::MAX, cx);
-        self.migrate(Migration::into_region(layout, region), cx);
-        self.boundary = Boundary::new(layout);
+        self.boundary.target = layout.buckets.min(present.buckets) as u32;
+        self.move_boundary(usize::MAX, cx);
+        let moved = layout.with_buckets(self.store.layout().buckets);
+        self.store.move_to(region, moved);
+        self.policy.on_resize(self.store.index());
+        self.boundary = Boundary::new(moved);
+        self.boundary.target = layout.buckets as u32;
+        // Later inserts finish the growth of a large index.
+        self.move_boundary(layout.work(), cx);
         self.consider_huge_pages();
     }
 
@@ -158,37 +240,17 @@ impl Segment {
         let (live, usage) = (self.store.ring(queue).live(), self.store.usage_of(queue));
         let usable = Layout::usable(self.policy.has_queues(), layout.span(queue).len());
         let is_alone = queue == Queue::Main && usage.entries == 1;
-        live > usable || (is_alone && usage.payload.min(live) + MAX_OVERHEAD > usable)
+        let is_losing = layout.span(queue).len() < self.store.ring(queue).capacity();
+        let leeway = self.leeway(layout) * usize::from(is_losing && live > layout.step());
+        live + leeway > usable || (is_alone && usage.payload.min(live) + MAX_OVERHEAD > usable)
     }
 
-    fn migrate(&mut self, mut migration: Migration, cx: &mut Context) {
-        for queue in Queue::BOTH {
-            let [mut walk, mut ahead] = [queue; 2].map(|queue| self.store.walk(queue));
-            (0..LEAD).for_each(|_| migration.prefetch_next(&self.store, &mut ahead));
-            while let Some((at, _)) = self.store.step(&mut walk) {
-                migration.prefetch_next(&self.store, &mut ahead);
-                let (hash, place) = self.store.identify(at);
-                if !migration.add(hash, place.slot, self.store.record(at)) {
-                    self.discard(place, RemovalCause::Evicted, cx);
-                }
-            }
-        }
-        self.store.finish(migration, |index, forwarding| {
-            if let Some(policy) = self.policy.slots() {
-                policy.renumber(index, forwarding);
-            }
-        });
-    }
-
-    fn evict_to_fit(&mut self, layout: Layout, most_chances: usize, cx: &mut Context) {
-        while self.store.usage().entries > Index::max_entries(layout.buckets) {
-            self.evict_next(Measure::Entries, cx);
-        }
+    /// Evicts until the rings of `layout` hold the live records.
+    fn evict_to_fit(&mut self, layout: Layout, mut chances: usize, cx: &mut Context) {
         for (queue, goal) in [
             (Queue::Probation, Goal::Room(0)),
             (Queue::Main, Goal::Victim),
         ] {
-            let mut chances = most_chances;
             while self.overflows(queue, layout) {
                 if self.expire_instead(cx) {
                     continue;
@@ -202,8 +264,8 @@ impl Segment {
                     AnyPolicy::Slots(_) => Some(self.victim_when_full(Measure::Bytes, cx.now)),
                 };
                 if let Some(victim) = victim {
+                    chances = chances_after(chances, self.store.record(victim.at).weight());
                     self.discard(victim, RemovalCause::Evicted, cx);
-                    chances = most_chances;
                 }
             }
         }

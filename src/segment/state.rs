@@ -44,14 +44,12 @@ pub struct Segment {
 impl Segment {
     /// An empty segment in `region`, which is zeroed and at least [`Layout::least_len`].
     pub fn new(
-        region: Region,
+        (region, layout): (Region, Layout),
         policy: AnyPolicy,
         hasher: Hasher,
         limits: Limits,
         largest_inline: usize,
     ) -> Self {
-        let requirements = policy.requirements();
-        let layout = Layout::new(region.len(), requirements.extras, requirements.probation);
         Self {
             store: Store::new(region, layout, hasher),
             policy,
@@ -139,11 +137,9 @@ impl Segment {
         Ok(found.inspect(|&(place, _)| self.policy.on_shared_hit(&self.store, place)))
     }
 
-    /// A read has missed. An insert is apt to follow, and will look for the key's ghost.
+    /// Tells the policy that a read has missed.
     #[inline(always)]
     pub fn miss(&self, hash: Hash) {
-        let index = self.store.index();
-        index.address().prefetch_ghosts(hash, index.extras());
         self.policy.on_miss(&self.store, hash);
     }
 
@@ -218,7 +214,7 @@ impl Segment {
         self.policy.check(&self.store);
 
         let (usage, index) = (self.store.usage(), self.store.index());
-        assert!(self.limits.allow(usage) && usage.entries <= self.boundary.full_at);
+        assert!(self.limits.allow(usage) && usage.entries <= self.most_entries());
         let mut ordered = Vec::new();
         self.policy
             .coldest_first(&self.store, &mut |slot| ordered.push(slot));

@@ -1,7 +1,7 @@
 //! Evicting for a writer that needs room in the cache as a whole, and not in this segment.
 
 use super::context::{Context, RemovalCause};
-use super::queues::{CHANCES, Goal, Queues};
+use super::queues::{CHANCES, Goal, Queues, chances_after};
 use super::state::Segment;
 use super::write::PolicyState;
 use crate::memory::Lane;
@@ -150,6 +150,7 @@ impl Segment {
 
     fn take(&mut self, victim: Place, search: &mut Search, cx: &mut Context) {
         let record = self.store.record(victim.at);
+        search.chances = chances_after(search.chances, record.weight());
         let lane = record.extent().map(|extent| extent.lane());
         let is_own = |key: &mut Key| record.has_key(key.bytes) && !record.is_expired(cx.now);
         if search.key.take_if(is_own).is_some() {
@@ -163,7 +164,7 @@ impl Segment {
             self.discard(victim, RemovalCause::Evicted, cx);
         }
         search.victims += 1;
-        (search.chances, search.lane) = (CHANCES, lane.or(search.lane));
+        search.lane = lane.or(search.lane);
     }
 
     /// A slot policy's order says nothing of how its coldest entry compares with other segments'.

@@ -65,7 +65,7 @@ impl Segment {
             if cx.now == Time::UNREAD {
                 return Err(NeedsClock);
             }
-            self.store.keep_base_near(cx.now);
+            self.store.keep_base_near(cx.now, new.expiry);
             self.expire_some(cx);
         }
         Ok(())
@@ -165,12 +165,12 @@ impl Segment {
     #[inline(always)]
     fn claim_slot(&mut self, hash: Hash, cx: &mut Context) -> Slot {
         loop {
-            let moved = |index: &mut _, from, to| {
+            let mut moved = |index: &mut _, from, to| {
                 if let Some(policy) = self.policy.slots() {
                     policy.on_move(index, from, to);
                 }
             };
-            if let Some(slot) = self.store.index_mut().claim(hash, moved) {
+            if let Some(slot) = self.store.claim(hash, &mut moved) {
                 return slot;
             }
             // A flood of colliding keys costs evictions, never time.

@@ -1,7 +1,7 @@
 //! What a call may learn of a segment before it has the lock.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use crate::segment::Segment;
 use crate::store::IndexAddress;
@@ -15,7 +15,8 @@ use crate::time::Time;
 #[derive(Default)]
 pub struct Hint {
     address: AtomicUsize,
-    buckets: AtomicUsize,
+    buckets: AtomicU32,
+    extra_bytes: AtomicU32,
     /// When its first entry may expire, inverted so that the default is never.
     earliest: AtomicU64,
 }
@@ -26,6 +27,7 @@ impl Hint {
         IndexAddress {
             address: self.address.load(Relaxed),
             buckets: self.buckets.load(Relaxed),
+            extra_bytes: self.extra_bytes.load(Relaxed),
         }
     }
 
@@ -44,6 +46,7 @@ impl Hint {
         if index != self.get() {
             self.address.store(index.address, Relaxed);
             self.buckets.store(index.buckets, Relaxed);
+            self.extra_bytes.store(index.extra_bytes, Relaxed);
         }
     }
 }

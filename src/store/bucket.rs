@@ -7,6 +7,7 @@
 
 #![allow(unsafe_code)]
 
+use std::ops::Range;
 use std::sync::atomic::AtomicU8;
 
 use super::arch::{self, GROUP, LINE};
@@ -54,15 +55,29 @@ impl Bucket {
     }
 }
 
+/// Lines as the bytes that they are made of.
+#[inline(always)]
+pub fn as_bytes_mut(lines: &mut [Bucket]) -> &mut [u8] {
+    // SAFETY: a bucket has no padding and is valid whatever its bytes, and the borrow is unique.
+    unsafe { std::slice::from_raw_parts_mut(lines.as_mut_ptr().cast(), size_of_val(lines)) }
+}
+
+/// # Safety
+///
+/// No meta byte in `span` may be set while the result is borrowed.
+#[inline(always)]
+pub unsafe fn bytes_at(lines: &[Bucket], span: Range<usize>) -> &[u8] {
+    assert!(span.start <= span.end && span.end <= size_of_val(lines));
+    // SAFETY: the span is in bounds, has no padding, and by the caller's word does not change.
+    unsafe { std::slice::from_raw_parts(lines.as_ptr().cast::<u8>().add(span.start), span.len()) }
+}
+
 /// A set of lanes, yielded lowest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Lanes(u32);
 
 impl Lanes {
     const ALL: u32 = (1 << LANES) - 1;
-
-    /// The slots of neighbouring buckets are numbered this far apart, so that a shift parts them.
-    pub const STRIDE: usize = LANES.next_power_of_two();
 }
 
 impl Iterator for Lanes {

@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use super::arch::{LINE, prefetch};
 use super::hash::{Hash, Hasher, Key};
-use super::index::{Index, Slot};
+use super::index::Index;
 use super::layout::{Layout, Queue};
 use super::record::{self, NewRecord, Record};
 use super::ring::{Offset, Ring, Walk};
-use super::stamp::Base;
+use super::slot::Slot;
 use super::usage::Usage;
 use crate::memory::Region;
 
@@ -52,7 +52,6 @@ pub struct Store {
     /// The bytes of both rings.
     pub(super) bytes: Region,
     pub(super) index: Index,
-    pub(super) base: Base,
     pub(super) hasher: Hasher,
     pub(super) rings: [Ring; 2],
     usages: [Usage; 2],
@@ -65,10 +64,14 @@ pub struct Store {
     /// The large entries.
     in_heap: Usage,
     /// For each ring, how many entries have left it or gone round again. It wraps.
-    turns: [u32; 2],
+    pub(super) turns: [u32; 2],
+    /// The buckets that a rehash has yet to pass.
+    pub(super) unhashed: u32,
     /// These are as in [`Layout`].
-    pub(super) lent: usize,
-    pub(super) full_probation: usize,
+    pub(super) buckets: u32,
+    pub(super) lent: u32,
+    pub(super) full_probation: u32,
+    page: u32,
 }
 
 impl Store {
@@ -81,25 +84,28 @@ impl Store {
             rings: Queue::BOTH.map(|queue| Ring::new(layout.span(queue))),
             usages: Default::default(),
             timed: 0,
-            base: Base::default(),
             oldest_hash: Default::default(),
             relocated: 0,
             in_heap: Usage::default(),
             turns: [0; 2],
             lent: 0,
-            full_probation: layout.full_probation,
+            unhashed: 0,
+            buckets: layout.buckets as u32,
+            full_probation: layout.full_probation as u32,
+            page: layout.page as u32,
         }
     }
 
     /// Forgets every entry, gives the pages back, and divides the memory as `layout` says.
     pub fn reset(&mut self, layout: Layout) {
         self.release_extents();
-        self.want_huge_pages(false);
-        let (mut region, kept) = (self.take_region(), (self.relocated, self.turns, self.lent));
+        self.bytes.mapping().want_small(self.span());
+        let (old, kept) = (self.layout().loan(), (self.relocated, self.turns));
+        let mut region = self.take_region();
         region.wipe(layout.index_at());
         *self = Self::new(region, layout, self.hasher);
-        (self.relocated, self.turns, self.lent) = kept;
-        self.lend(layout.lent);
+        (self.relocated, self.turns) = kept;
+        self.lend(old, layout);
     }
 
     /// Lets go of every large entry's extent. No record may be read after this.
@@ -118,16 +124,17 @@ impl Store {
     }
 
     pub(super) fn take_region(&mut self) -> Region {
-        std::mem::take(&mut self.bytes).join(self.index.take_region())
+        std::mem::take(&mut self.bytes).join(std::mem::take(&mut self.index.lines).into_bytes())
     }
 
     pub fn layout(&self) -> Layout {
         Layout {
             len: self.len(),
-            lent: self.lent,
+            lent: self.lent as usize,
             main_at: self.ring(Queue::Main).span().start,
-            full_probation: self.full_probation,
-            buckets: self.index.buckets(),
+            full_probation: self.full_probation as usize,
+            page: self.page as usize,
+            buckets: self.buckets as usize,
             extras: self.index.extras(),
         }
     }
@@ -143,10 +150,13 @@ impl Store {
         self.bytes.address()
     }
 
-    /// Says whether so much of it is in use that huge pages would waste little.
-    pub fn want_huge_pages(&self, wanted: bool) {
-        let span = self.address()..self.address() + self.len();
-        self.bytes.mapping().want_huge(span, wanted);
+    fn span(&self) -> Range<usize> {
+        self.address()..self.address() + self.len()
+    }
+
+    /// Asks for one more huge page, and says whether there was any to ask for.
+    pub fn want_huge_page(&self) -> bool {
+        self.bytes.mapping().want_huge(self.span())
     }
 
     #[inline]
@@ -227,7 +237,7 @@ impl Store {
 
     #[inline(always)]
     pub fn record(&self, at: Offset) -> Record<'_> {
-        Record::read(&self.bytes[at.get()..]).with_base(self.base)
+        Record::read(&self.bytes[at.get()..]).with_base(self.index.base)
     }
 
     #[inline]
@@ -305,7 +315,7 @@ impl Store {
     #[inline]
     pub fn step(&self, walk: &mut Walk) -> Option<(Offset, Record<'_>)> {
         let (at, record) = walk.next(&self.bytes)?;
-        Some((at, record.with_base(self.base)))
+        Some((at, record.with_base(self.index.base)))
     }
 
     /// A ring's live records, oldest first.
@@ -352,10 +362,10 @@ impl Store {
     /// Writes `new` over a record of the same length and payload.
     #[inline(always)]
     pub fn overwrite(&mut self, place: Place, hash: Hash, new: &NewRecord) {
-        new.write(&mut self.bytes[place.at.get()..], hash, self.base);
+        new.write(&mut self.bytes[place.at.get()..], hash, self.index.base);
         if new.is_timed() {
             self.index
-                .expect(place.slot, self.base.stamp(new.expiry.due()));
+                .expect(place.slot, self.index.base.stamp(new.expiry.due()));
         }
     }
 
@@ -438,8 +448,10 @@ impl Store {
                 timed += usize::from(record.is_timed());
                 weight += record.weight();
                 assert_eq!(record.hash(self.hasher), self.hasher.hash(record.key));
-                let earliest = self.index.earliest_in(place.slot.bucket());
-                assert!((self.index.earliest..=self.base.stamp(record.due())).contains(&earliest));
+                let earliest = self.index.earliest_in(place.slot);
+                assert!(
+                    (self.index.earliest..=self.index.base.stamp(record.due())).contains(&earliest)
+                );
             }
             assert_eq!(usage, self.usage_of(queue));
         }

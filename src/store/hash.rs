@@ -65,6 +65,13 @@ impl Hash {
         scale(self.0 as u32, count)
     }
 
+    /// Both buckets that the key may be in, among `count`.
+    #[inline]
+    pub fn homes(self, count: usize) -> [usize; 2] {
+        let first = self.bucket(count);
+        [first, self.tag().other_bucket(first, count)]
+    }
+
     #[inline]
     pub fn tag(self) -> Tag {
         Tag(((self.0 >> TAG_SHIFT) as u8).max(1))

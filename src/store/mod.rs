@@ -15,11 +15,12 @@ mod entries;
 mod hash;
 mod index;
 mod layout;
-mod migrate;
 mod prefetch;
 mod record;
+mod rehash;
 mod ring;
 mod shift;
+mod slot;
 mod stamp;
 mod usage;
 
@@ -28,13 +29,13 @@ pub use self::bucket::LANES;
 pub use self::buffer::RecordBuffer;
 pub use self::entries::{Found, Place, RecordAddress, Store};
 pub use self::hash::{Hash, Hasher, Key, MAX_SEGMENTS};
-pub use self::index::{Extras, Index, IndexAddress, MAX_SIDE, Slot};
+pub use self::index::Index;
 pub use self::layout::{Layout, Queue};
-pub use self::migrate::{Forwarding, Migration};
 pub use self::record::{Life, MAX_OVERHEAD, NewRecord, Record};
 pub use self::ring::Offset;
 #[cfg(any(test, fuzzing))]
 pub use self::ring::Ring;
+pub use self::slot::{Extras, GROUP, IndexAddress, MAX_SIDE, Slot};
 #[cfg(any(test, fuzzing))]
 pub use self::stamp::Base;
 pub use self::usage::Usage;

@@ -6,10 +6,10 @@
 use super::arch::{prefetch, prefetch_to_write};
 use super::entries::{RecordAddress, Store};
 use super::hash::Hash;
-use super::index::Slot;
 use super::layout::Queue;
 use super::record::{self, Record};
 use super::ring::Offset;
+use super::slot::Slot;
 
 /// About as many entries' loads as a processor can have under way.
 const MOST_AHEAD: usize = 8;

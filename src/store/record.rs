@@ -222,7 +222,7 @@ impl<'a> Record<'a> {
     #[inline]
     pub fn expiry(&self) -> Expiry {
         let [deadline, idle] = match self.takes_far_times() {
-            false => read_times(self.times, |stamp| self.base.time(Stamp::from_bytes(stamp))),
+            false => read_times(self.times, |stamp| self.base.time(self.base.decode(stamp))),
             true => read_times(self.times, |time| {
                 Time::from_millis(u64::from_ne_bytes(time))
             }),
@@ -234,7 +234,7 @@ impl<'a> Record<'a> {
     #[inline(always)]
     pub fn due(&self) -> Time {
         match <[u8; STAMP]>::try_from(self.times) {
-            Ok(stamp) => self.base.time(Stamp::from_bytes(stamp)),
+            Ok(stamp) => self.base.time(self.base.decode(stamp)),
             Err(_) => self.expiry().due(),
         }
     }
@@ -470,10 +470,10 @@ fn read_times<const N: usize>(times: &[u8], read: impl Fn([u8; N]) -> Time) -> [
 fn write_times(bytes: &mut [u8], code: u8, expiry: Expiry, base: Base) {
     let times = [expiry.deadline, expiry.idle];
     if let Ok(only) = <&mut [u8; STAMP]>::try_from(&mut *bytes) {
-        *only = base.stamp(expiry.deadline).to_bytes();
+        *only = base.encode(base.stamp(expiry.deadline));
     } else if time_width(code) == STAMP {
         let stamps = bytes.as_chunks_mut().0.iter_mut().zip(times);
-        stamps.for_each(|(bytes, time)| *bytes = base.stamp(time).to_bytes());
+        stamps.for_each(|(bytes, time)| *bytes = base.encode(base.stamp(time)));
     } else {
         let full = bytes.as_chunks_mut().0.iter_mut().zip(times);
         full.for_each(|(bytes, time)| *bytes = time.as_millis().to_ne_bytes());

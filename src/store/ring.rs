@@ -308,12 +308,16 @@ impl Ring {
         let (from, to) = if self.live == 0 {
             return None;
         } else if start > lowest.start {
-            let from = lowest.start..boundaries(bytes, &lowest).find(|&at| at >= start)?;
-            let (to, limit) = (self.head, if is_wrapped { self.tail } else { self.end });
+            let rest = boundaries(bytes, &lowest).find(|&at| at >= start);
+            let (from, to) = (
+                lowest.start..rest.unwrap_or(lowest.end),
+                self.head.max(start),
+            );
+            let limit = if is_wrapped { self.tail } else { self.end };
             self.head = Some(to + from.len()).filter(|&head| head <= limit)?;
             match is_wrapped {
-                true => self.first = from.end,
-                false => self.tail = from.end,
+                true => self.first = rest.unwrap_or(to),
+                false => self.tail = rest.unwrap_or(to),
             }
             (from, to)
         } else if is_wrapped {
@@ -330,20 +334,32 @@ impl Ring {
         Some(Shift { from, to })
     }
 
-    /// Like [`move_start`](Self::move_start), for the end. To shrink, it reads the whole older run.
-    pub fn move_end(&mut self, bytes: &[u8], end: usize) -> Option<Shift> {
+    /// Like [`move_start`](Self::move_start), for the end. To shrink, it reads the older run, from
+    /// `landmark` on if that is the start of one of its records.
+    pub fn move_end(&mut self, bytes: &[u8], end: usize, landmark: usize) -> Option<Shift> {
         let ([older, _], is_wrapped) = (self.runs(), self.is_wrapped());
         let (from, to) = if self.live == 0 {
             return None;
         } else if end < older.end {
-            let kept = boundaries(bytes, &older)
-                .skip(1)
-                .take_while(|&at| at <= end);
-            let from = kept.last()?..older.end;
-            let to = if is_wrapped { self.head } else { self.start };
-            self.head = Some(to + from.len()).filter(|&head| head <= self.tail)?;
-            (self.first, self.wrap) = (if is_wrapped { self.first } else { to }, from.start);
-            (from, to)
+            let known = landmark.max(older.start)..older.end;
+            let kept = boundaries(bytes, &known).take_while(|&at| at <= end).last();
+            let from = kept.unwrap_or(older.start)..older.end;
+            let free = if is_wrapped { self.head } else { self.start };
+            if from == older {
+                // The whole run moves down, and so keeps its place in the order.
+                let to = end.min(older.start).checked_sub(from.len());
+                self.tail = to.filter(|&to| to >= free)?;
+                *(if is_wrapped {
+                    &mut self.wrap
+                } else {
+                    &mut self.head
+                }) = self.tail + from.len();
+                (from, self.tail)
+            } else {
+                self.head = Some(free + from.len()).filter(|&head| head <= self.tail)?;
+                (self.first, self.wrap) = (if is_wrapped { self.first } else { free }, from.start);
+                (from, free)
+            }
         } else if is_wrapped {
             let fitting =
                 boundaries(bytes, &older).take_while(|at| at - older.start <= end - older.end);

@@ -1,11 +1,14 @@
 //! A deadline in four bytes: milliseconds after its segment's *base* time.
+//!
+//! In memory it is the time modulo 49.7 days, which does not depend on the base. So the base can move up
+//! to the earliest stamp with no change to any.
 
 use crate::time::{Expiry, Time};
 
-/// A base moves up once it is 12 days behind the clock. That is rare, and leaves a stamp 37 days.
+/// A base may lag 12 days behind the clock. That is time enough to move it, and leaves a stamp 37 days.
 const MAX_LAG: u64 = 1 << 30;
 
-/// It is then put this far behind, so that a call which read the clock a moment earlier still sees
+/// A base that moves is put this far behind, so that a call which read the clock a moment earlier still sees
 /// the same entries as expired.
 const MARGIN: u64 = MAX_LAG / 16;
 
@@ -18,17 +21,6 @@ pub struct Stamp(u32);
 impl Stamp {
     pub const NEVER: Self = Self(u32::MAX);
     const LAST: Self = Self(u32::MAX - 1);
-
-    /// Inverted, so that fresh pages read as [`NEVER`](Self::NEVER).
-    #[inline]
-    pub fn to_bytes(self) -> [u8; 4] {
-        (!self.0).to_ne_bytes()
-    }
-
-    #[inline]
-    pub fn from_bytes(bytes: [u8; 4]) -> Self {
-        Self(!u32::from_ne_bytes(bytes))
-    }
 }
 
 /// The time that a segment's stamps count from. It is never ahead of the clock.
@@ -55,10 +47,37 @@ impl Base {
         }
     }
 
-    /// The base to move to, if deadlines set at `now` might be out of this one's reach.
+    /// Zero stands for never, so that fresh pages have no deadlines.
     #[inline]
-    pub fn successor(self, now: Time) -> Option<Self> {
-        (now.as_millis() > self.0 + MAX_LAG).then(|| Self(now.as_millis() - MARGIN))
+    pub fn encode(self, stamp: Stamp) -> [u8; 4] {
+        let turned = (self.0 + u64::from(stamp.0)) % u64::from(u32::MAX);
+        ((turned as u32 + 1) * u32::from(stamp != Stamp::NEVER)).to_ne_bytes()
+    }
+
+    #[inline]
+    pub fn decode(self, bytes: [u8; 4]) -> Stamp {
+        let Some(turned) = u32::from_ne_bytes(bytes).checked_sub(1) else {
+            return Stamp::NEVER;
+        };
+        let (millis, has_wrapped) = turned.overflowing_sub((self.0 % u64::from(u32::MAX)) as u32);
+        Stamp(millis - u32::from(has_wrapped))
+    }
+
+    /// Whether `time` has an exact stamp, or has passed.
+    #[inline]
+    pub fn reaches(self, time: Time) -> bool {
+        time == Time::NEVER || time.as_millis() < self.0 + u64::from(Stamp::LAST.0)
+    }
+
+    pub fn at(time: Time) -> Self {
+        Self(time.as_millis())
+    }
+
+    /// The time for the base to move to, once it lags by half of what it may.
+    #[inline]
+    pub fn successor(self, now: Time) -> Option<Time> {
+        let millis = now.as_millis();
+        (millis > self.0 + MAX_LAG / 2).then(|| Time::from_millis(millis - MARGIN))
     }
 
     pub fn to_bytes(self) -> [u8; 8] {

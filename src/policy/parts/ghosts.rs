@@ -10,7 +10,8 @@
 //! A row that overflows forgets its oldest key early, and about one stranger in 65,536 matches
 //! each cell. Either costs a policy a little accuracy and nothing more.
 //!
-//! Keys that were removed or that expired are not remembered, and a rebuilt index forgets all.
+//! Keys that were removed or that expired are not remembered, and an index that changes size loses
+//! track of nearly all.
 
 use super::field::Field;
 use crate::store::{Hash, Index};

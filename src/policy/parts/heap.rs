@@ -109,7 +109,7 @@ impl Heap {
         }
     }
 
-    /// Points the array at a member's new slot. Doing so for every member fills a new index's.
+    /// Points the array at a member's new slot.
     pub fn moved(index: &mut Index, to: Slot) {
         put(index, position_of(index, to), to);
     }

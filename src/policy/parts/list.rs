@@ -1,6 +1,6 @@
 //! A doubly linked list of slots, whose links are the first bytes of each slot's side data.
 
-use crate::store::{Extras, Forwarding, Index, Slot, Store};
+use crate::store::{Extras, Index, Slot, Store};
 
 /// The end of a list. No index has this many slots.
 const NONE: Slot = Slot(u32::MAX);
@@ -30,10 +30,6 @@ impl Link {
 #[inline]
 fn some(slot: Slot) -> Option<Slot> {
     (slot != NONE).then_some(slot)
-}
-
-fn forward(old: Slot, forwarding: &Forwarding) -> Slot {
-    some(old).map_or(NONE, |old| forwarding.new_slot(old))
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -103,32 +99,6 @@ impl List {
         match newer {
             NONE => self.newest = older,
             _ => Link::Older.set(index, newer, older),
-        }
-    }
-
-    /// Corrects `lists` after a rebuild. Every entry of the index must be in one of them.
-    pub fn renumber<'a>(
-        lists: impl IntoIterator<Item = &'a mut Self>,
-        index: &mut Index,
-        forwarding: &Forwarding,
-    ) {
-        for list in lists {
-            list.renumber_ends(forwarding);
-        }
-        // In the order of the index: following the links would miss the cache at every step.
-        index.for_each_slot(|index, slot| Self::renumber_links(index, slot, forwarding));
-    }
-
-    /// The part of [`renumber`](Self::renumber) that is done once for a list.
-    pub fn renumber_ends(&mut self, forwarding: &Forwarding) {
-        self.oldest = forward(self.oldest, forwarding);
-        self.newest = forward(self.newest, forwarding);
-    }
-
-    /// The part that is done for each of its slots.
-    pub fn renumber_links(index: &mut Index, slot: Slot, forwarding: &Forwarding) {
-        for link in [Link::Older, Link::Newer] {
-            link.set(index, slot, forward(link.get(index, slot), forwarding));
         }
     }
 

@@ -5,7 +5,7 @@
 use super::list::List;
 use super::quota::Quota;
 use crate::policy::interface::Measure;
-use crate::store::{Forwarding, Index, Slot, Store, Usage};
+use crate::store::{Index, Slot, Store, Usage};
 
 /// The most entries that one call demotes, which bounds its work. The next calls do the rest.
 const MAX_DEMOTIONS: usize = 16;
@@ -46,8 +46,8 @@ macro_rules! tiered_methods {
             self.tiers.moved(index, to);
         }
 
-        fn renumber(&mut self, index: &mut Index, forwarding: &crate::store::Forwarding) {
-            self.tiers.renumber(index, forwarding);
+        fn on_resize(&mut self, _: &Index) {
+            self.tiers.resized();
         }
 
         fn clear(&mut self) {
@@ -182,8 +182,7 @@ impl Tiers {
         self.lists[Tier::of(index, to) as usize].moved(index, to);
     }
 
-    pub fn renumber(&mut self, index: &mut Index, forwarding: &Forwarding) {
-        List::renumber(&mut self.lists, index, forwarding);
+    pub fn resized(&mut self) {
         self.quota.unbind();
     }
 

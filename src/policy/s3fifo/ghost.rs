@@ -27,7 +27,7 @@ const FINGERPRINT: u16 = !(FROM_MAIN | EPOCH);
 
 /// A key idle for more epochs than this is not remembered. Its cell could outlast a wrap of the
 /// epoch's bits, and the key would pass for one just used.
-const MAX_IDLE: u8 = EPOCH as u8 / 2;
+pub const MAX_IDLE: u8 = EPOCH as u8 / 2;
 
 /// What is known of a key that has come back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,7 +71,7 @@ pub fn recall(index: &mut Index, hash: Hash, now: u8) -> Option<Ghost> {
 
 /// Like [`recall`], but forgets nothing.
 pub fn look_up(index: &Index, hash: Hash, now: u8) -> Option<Ghost> {
-    let (cells, _) = index.row(hash.bucket(index.buckets()))[..ROW].as_chunks();
+    let (cells, _) = index.row(hash.bucket(index.homes()))[..ROW].as_chunks();
     find(cells, fingerprint(hash), now)
 }
 

@@ -222,10 +222,12 @@ impl S3Fifo {
         let to_main = if self.filling {
             let held = store.usage_of(Queue::Probation);
             held.entries > share_of(limit.entries) || held.payload > share_of(limit.payload)
-        } else if let Some(ghost) = ghost::recall(store.index_mut(), hash, self.epoch) {
+        } else if let Some(ghost) = ghost::recall(store.index_mut(), hash, self.epoch)
+            && ghost.idle <= ghost::MAX_IDLE
+        {
             self.note_reuse();
             let weight = Weight::of(store, len).filter(|_| limit.entries == usize::MAX);
-            let most_idle = self.admission.victim_idle();
+            let most_idle = self.admission.victim_idle().min(ghost::MAX_IDLE);
             let most_idle = weight.map_or(most_idle, |it| it.stretch(most_idle));
             ghost.idle < most_idle && !self.is_scanning()
         } else {
@@ -375,7 +377,7 @@ mod tests {
     #[should_panic(expected = "a ghost before the first eviction")]
     fn the_check_notices_a_ghost_that_a_clear_left_behind() {
         let policy = S3Fifo::new(&Arc::default());
-        let layout = Layout::new(4 << 10, S3Fifo::requirements().extras, PROBATION);
+        let layout = Layout::new(4 << 10, S3Fifo::requirements().extras, PROBATION, 4 << 10);
         let (region, hasher) = (Region::map(layout.len, Pages::Small), Hasher::new(1));
         let mut store = Store::new(region.unwrap(), layout, hasher);
         ghost::remember(store.index_mut(), hasher.hash(b"key"), Queue::Main, 0, 0);
