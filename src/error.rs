@@ -34,6 +34,12 @@ pub enum InsertError {
 impl fmt::Display for InsertError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self::TooLarge { size, max } = self;
+        if *max == 0 {
+            return write!(
+                f,
+                "a disabled cache takes no entry, not even one of {size} bytes; use Cache::new"
+            );
+        }
         write!(
             f,
             "an entry of {size} bytes is larger than the {max} that this cache takes; "

@@ -29,8 +29,8 @@
 //!    concerns every entry. There are no background threads. The exceptions are [`Policy::LruK`],
 //!    whose priority queue takes time logarithmic in a segment's entries, and the write of a large
 //!    entry, which evicts in proportion to its size.
-//! 8. **Your code cannot wedge it.** A panic in any closure leaves the cache usable, and no mix of
-//!    calls to one cache can deadlock on its locks or starve a writer.
+//! 8. **Your code cannot wedge it.** A panic in any closure leaves the cache usable, a listener cannot
+//!    overflow the stack, and no mix of calls to one cache can deadlock on its locks or starve a writer.
 //! 9. **The expired go first.** No live entry is evicted from a segment while more than a sixteenth
 //!    of its entries have expired.
 
@@ -60,7 +60,7 @@ mod write;
 
 pub use bytes::{self, Bytes};
 
-pub use self::cache::{Builder, Cache, Entry, Iter, ReadThrough};
+pub use self::cache::{Builder, Cache, Entry, Iter, Keys, ReadThrough};
 pub use self::error::{BuildError, InsertError};
 pub use self::load::{Loaded, Loader};
 pub use self::policy::{ParsePolicyError, Policy};
@@ -81,8 +81,6 @@ mod manual {
     #[cfg(all(feature = "serde", feature = "metrics"))]
     #[doc = include_str!("../docs/guide.md")]
     struct Guide;
-    #[doc = include_str!("../docs/migrating.md")]
-    struct Migrating;
     #[doc = include_str!("../docs/policies.md")]
     struct Policies;
     #[doc = include_str!("../docs/sizing.md")]

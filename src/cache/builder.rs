@@ -47,6 +47,26 @@ impl Cache {
         Self::builder(capacity).build()
     }
 
+    /// A cache that is switched off, for a program whose cache is optional.
+    ///
+    /// Its capacity is 0, and it maps no memory. Every read misses, and every insert fails with
+    /// [`TooLarge`](crate::InsertError::TooLarge). Loading calls run their loaders, and callers that ask
+    /// for one key at the same time still share a load. [`resize`](Self::resize) returns an error.
+    ///
+    /// ```
+    /// let cache = ringbin::Cache::disabled();
+    /// assert_eq!(cache.get_or_insert_with("key", || "made"), "made");
+    /// assert!(cache.insert("key", "value").is_err() && cache.is_empty());
+    /// ```
+    pub fn disabled() -> Self {
+        // The smallest cache, which is less than a page, gives the loads a segment to be listed in.
+        let mut builder = Self::builder(3 << 10);
+        (builder.0.sizes.pages, builder.0.sizes.page) = (Pages::Unmapped, None);
+        let cache = builder.build().expect("a few lines of memory");
+        cache.room().bounds().disable();
+        cache
+    }
+
     /// Returns a builder for a cache that takes at most `capacity` bytes of memory.
     ///
     /// ```
@@ -160,6 +180,10 @@ impl Builder {
     /// It runs on the thread whose call displaced the entry, after the lock is released and before
     /// that call returns, so it may use the cache. Dropping the cache reports nothing.
     ///
+    /// Listeners nest only four deep. What the calls of the deepest remove is reported later, but before
+    /// the outermost call returns. So a listener cannot overflow the stack, but one that inserts a new key
+    /// on each eviction starts a chain that may never end.
+    ///
     /// ```
     /// let (sender, removals) = std::sync::mpsc::channel();
     /// let cache = ringbin::Cache::builder(1 << 20)
@@ -174,7 +198,7 @@ impl Builder {
         mut self,
         f: impl Fn(&[u8], &[u8], RemovalCause) + Send + Sync + 'static,
     ) -> Self {
-        self.0.listener = Some(Listener::new(Box::new(f), self.0.capacity));
+        self.0.listener = Some(Listener::new(Arc::new(f), self.0.capacity));
         self
     }
 
@@ -236,7 +260,8 @@ impl Builder {
         self
     }
 
-    /// Sets the clock. `now` returns the time since any fixed origin. The default clock is monotonic.
+    /// Sets the clock. `now` returns the time since any fixed origin. The default clock is monotonic,
+    /// and on Linux and macOS it includes the time that the machine is suspended.
     ///
     /// If `now` steps back, the cache's time stands still until `now` catches up. No expired entry
     /// comes back, but nothing expires meanwhile, even if it is written after the step. So avoid the

@@ -2,8 +2,12 @@
 
 use std::time::Duration;
 
+use bytes::Buf;
+
 use super::handle::Cache;
+use super::iter::Entry;
 use crate::error::InsertError;
+use crate::store::Record;
 
 impl Cache {
     /// Like [`insert`](Self::insert), for an entry that expires after `ttl`.
@@ -31,6 +35,49 @@ impl Cache {
     ) -> Result<(), InsertError> {
         let key = self.shards().key_to_write(key.as_ref());
         self.store(key, value.as_ref(), Some(ttl))
+    }
+
+    /// Like [`insert_buf`](Self::insert_buf), for an entry that expires after `ttl`.
+    ///
+    /// # Errors
+    ///
+    /// If the entry is too large. Nothing changes.
+    ///
+    /// ```
+    /// # use {ringbin::bytes::Buf, std::time::Duration};
+    /// # let cache = ringbin::Cache::new(1 << 20)?;
+    /// cache.insert_buf_with_ttl("page", b"200 ".chain(&b"OK"[..]), Duration::from_secs(60))?;
+    /// assert!(cache.ttl("page").flatten().is_some());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn insert_buf_with_ttl(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl Buf,
+        ttl: Duration,
+    ) -> Result<(), InsertError> {
+        let key = self.shards().key_to_write(key.as_ref());
+        self.writer().insert_buf(key, &mut { value }, Some(ttl))
+    }
+
+    /// Like [`get`](Self::get), but also returns how long the entry has left, as of the same instant.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let cache = ringbin::Cache::builder(1 << 20).clock(|| Duration::ZERO).build()?;
+    /// cache.insert_with_ttl("token", "abc", Duration::from_secs(5))?;
+    /// let entry = cache.get_entry("token").unwrap();
+    /// assert!(entry.value == "abc" && entry.ttl == Some(Duration::from_secs(5)));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn get_entry(&self, key: impl AsRef<[u8]>) -> Option<Entry> {
+        let shards = self.shards();
+        let (key, now) = (shards.key(key.as_ref()), shards.clock().now_for_one_try());
+        shards.read_locked(key, &mut { now }, |hit| {
+            // Another thread may have moved the time on since the entry was found to be live.
+            let last = |record: Record| record.due().before(Duration::from_millis(1));
+            hit.map(|record| Entry::new(record, shards.clock().refresh(now).min(last(record))))
+        })
     }
 
     /// How long `key` has left if it is not used again: `None` if it is absent, and `Some(None)`

@@ -136,6 +136,7 @@ impl Cache {
         let mut stats = self.shards().stats();
         // As in `len`.
         let limits = self.room().limits();
+        stats.index_bytes = stats.index_bytes.min(self.capacity() as u64);
         stats.entries = stats.entries.min(limits.entries as u64);
         stats.payload_bytes = stats.payload_bytes.min(limits.payload as u64);
         stats

@@ -56,7 +56,29 @@ pub struct Iter {
     /// The segments that have yet to be copied.
     segments: Range<usize>,
     copy: SegmentCopy,
+    has_values: bool,
 }
+
+/// An iterator over a cache's keys, from [`Cache::keys`].
+///
+/// ```
+/// # let cache = ringbin::Cache::new(1 << 20)?;
+/// let mut keys: ringbin::Keys = cache.keys();
+/// assert_eq!(keys.next(), None);
+/// # Ok::<(), ringbin::BuildError>(())
+/// ```
+#[derive(Debug)]
+pub struct Keys(Iter);
+
+impl Iterator for Keys {
+    type Item = Bytes;
+
+    fn next(&mut self) -> Option<Bytes> {
+        self.0.next().map(|entry| entry.key)
+    }
+}
+
+impl FusedIterator for Keys {}
 
 impl Cache {
     /// Iterates over the entries, leaving the eviction order, idle times and statistics alone.
@@ -80,7 +102,23 @@ impl Cache {
             segments: 0..self.segments(),
             cache: self.clone(),
             copy: SegmentCopy::default(),
+            has_values: true,
         }
+    }
+
+    /// Like [`iter`](Self::iter), but yields only the keys, and reads no value.
+    ///
+    /// ```
+    /// # let cache = ringbin::Cache::new(1 << 20)?;
+    /// cache.insert("key", "value")?;
+    /// assert!(cache.keys().eq(["key"]));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn keys(&self) -> Keys {
+        Keys(Iter {
+            has_values: false,
+            ..self.iter()
+        })
     }
 }
 
@@ -91,7 +129,14 @@ impl Iterator for Iter {
         let shards = self.cache.shards();
         loop {
             let Some(record) = self.copy.records.pop() else {
-                let copied = (self.cache).copy_segment(self.segments.next()?, &mut self.copy);
+                let (number, records) = (self.segments.next()?, &mut self.copy.records);
+                if !self.has_values {
+                    records.clear();
+                    let segment = &shards.all()[number].lock.read().segment;
+                    segment.coldest_first(|record| records.push_key(record));
+                    continue;
+                }
+                let copied = self.cache.copy_segment(number, &mut self.copy);
                 copied.expect("no memory for a copy of one segment");
                 continue;
             };

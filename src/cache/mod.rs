@@ -21,6 +21,6 @@ mod write;
 pub use self::builder::Builder;
 pub use self::copy::{RANKS, SegmentCopy};
 pub use self::handle::Cache;
-pub use self::iter::{Entry, Iter};
+pub use self::iter::{Entry, Iter, Keys};
 pub use self::read_through::ReadThrough;
 pub use self::restore::RestoreOutcome;

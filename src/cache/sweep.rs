@@ -4,14 +4,14 @@ use super::handle::Cache;
 use crate::error::BuildError;
 use crate::segment::Context;
 use crate::shard::ShardState;
-use crate::store::Record;
 use crate::time::Time;
 
 impl Cache {
     /// Removes each entry for which `f(key, value)` is false, and reclaims the expired ones.
     ///
     /// `f` runs under a segment's lock, and must not call this cache. It cannot see values that are
-    /// still being [loaded](Self::get_or_load), so those loads are cancelled and store nothing.
+    /// still being [loaded](Self::get_or_load), so all loads are cancelled and store nothing.
+    /// If the key is enough to decide, use [`remove_keys`](Self::remove_keys).
     ///
     /// ```
     /// # let cache = ringbin::Cache::new(1 << 20)?;
@@ -20,23 +20,39 @@ impl Cache {
     /// assert_eq!(cache.len(), 1);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn retain(&self, f: impl FnMut(&[u8], &[u8]) -> bool) {
-        self.retain_among(|_| true, f);
-    }
-
-    /// Removes the keys that `picks`, and cancels their loads.
-    #[cfg(any(feature = "redis", feature = "serde"))]
-    pub(crate) fn remove_keys(&self, picks: impl Fn(&[u8]) -> bool) {
-        self.retain_among(picks, |_, _| false);
-    }
-
-    fn retain_among(&self, picks: impl Fn(&[u8]) -> bool, mut f: impl FnMut(&[u8], &[u8]) -> bool) {
+    pub fn retain(&self, mut f: impl FnMut(&[u8], &[u8]) -> bool) {
         let id = self.shards().id();
-        let mut keeps = |it: Record| !picks(it.key) || f(it.key, it.value);
         self.sweep(|state, cx| {
-            state.flights.cancel_if(&picks);
-            id.locked(|| state.segment.retain(cx, &mut keeps));
+            state.flights.cancel_if(|_| true);
+            id.locked(|| state.segment.retain(cx, |it| f(it.key, it.value)));
         });
+    }
+
+    /// Removes the entries whose keys `f` picks, and returns how many there were.
+    ///
+    /// It cancels the [loads](Self::get_or_load) of those keys, and no others. `f` runs under a segment's
+    /// lock, and must not call this cache. It is asked about every key that is stored or being loaded, and
+    /// so twice about one that is both.
+    ///
+    /// ```
+    /// # let cache = ringbin::Cache::new(1 << 20)?;
+    /// cache.insert_many([("a.sst:0", ""), ("a.sst:1", ""), ("b.sst:0", "")])?;
+    /// assert_eq!(cache.remove_keys(|key| key.starts_with(b"a.sst:")), 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn remove_keys(&self, mut f: impl FnMut(&[u8]) -> bool) -> usize {
+        let (id, mut removed) = (self.shards().id(), 0);
+        self.sweep(|state, cx| {
+            id.locked(|| {
+                state.flights.cancel_if(&mut f);
+                state.segment.retain(cx, |record| {
+                    let goes = f(record.key);
+                    removed += usize::from(goes);
+                    !goes
+                })
+            });
+        });
+        removed
     }
 
     /// Removes every entry. The memory goes back to the system, and the statistics stay.

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use bytes::{Buf, Bytes};
+
 use super::handle::Cache;
 use super::iter::Entry;
 use crate::error::InsertError;
@@ -35,6 +37,29 @@ impl Cache {
     ) -> Result<(), InsertError> {
         let key = self.shards().key_to_write(key.as_ref());
         self.store(key, value.as_ref(), None)
+    }
+
+    /// Like [`insert`](Self::insert), for a value in several pieces, such as a header chained to a body.
+    ///
+    /// A large value is copied once, if [`Buf::chunks_vectored`] shows all of it in up to 64 pieces, as it
+    /// does for the types of `bytes`. Any other value is first joined in a buffer, of which each thread
+    /// keeps up to 1 MiB for reuse. A `Buf` that ends sooner than it said gives a shorter value.
+    ///
+    /// # Errors
+    ///
+    /// If the entry is too large. Nothing changes.
+    ///
+    /// ```
+    /// use ringbin::bytes::Buf;
+    ///
+    /// # let cache = ringbin::Cache::new(1 << 20)?;
+    /// cache.insert_buf("block", b"header ".chain(&b"body"[..]))?;
+    /// assert_eq!(cache.get("block").unwrap(), "header body");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn insert_buf(&self, key: impl AsRef<[u8]>, value: impl Buf) -> Result<(), InsertError> {
+        let key = self.shards().key_to_write(key.as_ref());
+        self.writer().insert_buf(key, &mut { value }, None)
     }
 
     /// The one copy of an insert's code. Each generic call would otherwise have its own.
@@ -101,7 +126,22 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn remove(&self, key: impl AsRef<[u8]>) -> bool {
-        self.writer().remove(self.shards().key(key.as_ref()))
+        let key = self.shards().key(key.as_ref());
+        self.writer().remove(key, |_| ()).is_some()
+    }
+
+    /// Removes `key` and returns its value, as one atomic step. It counts as neither a hit nor a miss.
+    ///
+    /// ```
+    /// # let cache = ringbin::Cache::new(1 << 20)?;
+    /// cache.insert("ticket", "abc")?;
+    /// assert_eq!(cache.take("ticket").unwrap(), "abc");
+    /// assert_eq!(cache.take("ticket"), None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn take(&self, key: impl AsRef<[u8]>) -> Option<Bytes> {
+        let key = self.shards().key(key.as_ref());
+        self.writer().remove(key, |record| record.to_bytes())
     }
 
     /// Evicts the policy's next victim, and returns it. `None` means that the cache is empty.

@@ -68,7 +68,7 @@ impl Flights {
     }
 
     /// Cancels the load of every key that `picks`.
-    pub fn cancel_if(&mut self, picks: impl Fn(&[u8]) -> bool) {
+    pub fn cancel_if(&mut self, mut picks: impl FnMut(&[u8]) -> bool) {
         match self {
             Self::One(flight) if picks(&flight.key) => *self = Self::None,
             Self::Many(table) => table.retain(|key, _| !picks(key)),

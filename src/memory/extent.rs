@@ -17,6 +17,7 @@
 
 #![allow(unsafe_code)]
 
+use std::io::IoSlice;
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::panic::{RefUnwindSafe, UnwindSafe};
@@ -54,6 +55,11 @@ const fn block_len(key_len: usize, value_len: usize) -> usize {
     (value_at(key_len) + value_len).next_multiple_of(BLOCK_ALIGN)
 }
 
+/// The length of a value that is in pieces.
+pub fn length(pieces: &[IoSlice]) -> usize {
+    pieces.iter().map(|piece| piece.len()).sum()
+}
+
 /// The cache's hold on an extent.
 pub struct Extent(NonNull<Header>);
 
@@ -86,24 +92,29 @@ impl Extent {
     pub(super) fn new(
         lane: &Arc<Lane>,
         key: &[u8],
-        value: &[u8],
+        value: &[IoSlice],
         grant: Option<&mut Grant>,
     ) -> Result<Self, NoRoom> {
-        assert!(key.len() + value.len() <= i32::MAX as usize);
-        let (block, address) = lane.allocate(block_len(key.len(), value.len()), grant)?;
+        let value_len = length(value);
+        assert!(key.len() + value_len <= i32::MAX as usize);
+        let (block, address) = lane.allocate(block_len(key.len(), value_len), grant)?;
         let header = Header {
             count: AtomicU64::new(OWNER),
             lane: Arc::clone(lane),
             block,
             key_len: key.len() as u32,
-            value_len: value.len() as u32,
+            value_len: value_len as u32,
         };
         let start = ptr::with_exposed_provenance_mut::<u8>(address);
         // SAFETY: the block is ours alone, starts on a line, and is long enough for all three.
         unsafe {
             start.cast::<Header>().write(header);
             (start.add(size_of::<Header>())).copy_from_nonoverlapping(key.as_ptr(), key.len());
-            (start.add(value_at(key.len()))).copy_from_nonoverlapping(value.as_ptr(), value.len());
+            let mut next = start.add(value_at(key.len()));
+            for piece in value {
+                next.copy_from_nonoverlapping(piece.as_ptr(), piece.len());
+                next = next.add(piece.len());
+            }
             Ok(Self(NonNull::new_unchecked(start.cast())))
         }
     }

@@ -1,11 +1,12 @@
 //! Where large values lie: [lanes](Lane) of memory that never moves, under one budget.
 
+use std::io::IoSlice;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use super::budget::{Budget, Grant};
-use super::extent::Extent;
+use super::extent::{Extent, length};
 use super::lane::{Common, Lane, NoRoom};
 
 /// Enough that 64 writers of small blocks, each of which holds a lane for a twentieth of its
@@ -75,12 +76,12 @@ impl Heap {
     /// Copies an entry into one of the lanes for its size in `capacity`, which `choice` picks.
     pub fn store(
         &self,
-        (key, value): (&[u8], &[u8]),
+        (key, value): (&[u8], &[IoSlice]),
         capacity: usize,
         choice: usize,
         grant: Option<&mut Grant>,
     ) -> Result<Extent, NoRoom> {
-        let lanes = &self.lanes()[self.lanes_of(key.len() + value.len(), capacity)];
+        let lanes = &self.lanes()[self.lanes_of(key.len() + length(value), capacity)];
         Extent::new(&lanes[choice % lanes.len()], key, value, grant)
     }
 

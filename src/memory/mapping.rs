@@ -7,6 +7,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::AtomicU64;
 
 use memmap2::MmapRaw;
 use parking_lot::Mutex;
@@ -22,6 +23,8 @@ pub enum Pages {
     Huge,
     /// Ordinary pages, and huge ones wherever they come to be [wanted](Mapping::want_huge).
     Auto,
+    /// None at all: a few lines from the allocator, for a cache that is disabled.
+    Unmapped,
 }
 
 /// The state of one huge page's worth of a mapping.
@@ -39,11 +42,20 @@ impl Frame {
     }
 }
 
+#[derive(Default)]
+#[repr(align(64))]
+struct Line(#[expect(dead_code, reason = "regions reach it by its address")] [AtomicU64; 8]);
+
+enum Memory {
+    Mapped(MmapRaw),
+    Allocated(Box<[Line]>),
+}
+
 pub struct Mapping {
-    raw: MmapRaw,
+    memory: Memory,
     pages: Pages,
     /// One for each huge page that lies wholly inside.
-    frames: Mutex<Vec<Frame>>,
+    frames: Mutex<Box<[Frame]>>,
 }
 
 impl Mapping {
@@ -51,18 +63,27 @@ impl Mapping {
     /// so the system is asked to set nothing aside for it.
     pub fn new(len: usize, pages: Pages, sparse: bool) -> io::Result<Self> {
         let mut mapping = Self {
-            raw: system::map(len, sparse)?,
+            memory: match pages {
+                Pages::Unmapped => Memory::Allocated(
+                    (0..len.div_ceil(size_of::<Line>()))
+                        .map(|_| Line::default())
+                        .collect(),
+                ),
+                _ => Memory::Mapped(system::map(len, sparse)?),
+            },
             pages,
             frames: Mutex::default(),
         };
         let wanted = pages == Pages::Huge;
-        advise(
-            mapping.span(),
-            if wanted { Advice::Huge } else { Advice::Small },
-        );
+        if pages != Pages::Unmapped {
+            advise(
+                mapping.span(),
+                if wanted { Advice::Huge } else { Advice::Small },
+            );
+        }
         if let (Pages::Huge | Pages::Auto, Some(huge)) = (pages, huge_page_size()) {
             let count = whole(mapping.span(), huge).len() / huge;
-            let frames = mapping.frames.get_mut();
+            let mut frames = Vec::new();
             frames.try_reserve_exact(count)?;
             frames.resize(
                 count,
@@ -72,6 +93,7 @@ impl Mapping {
                     may_be_whole: wanted,
                 },
             );
+            *mapping.frames.get_mut() = frames.into();
         }
         Ok(mapping)
     }
@@ -82,13 +104,16 @@ impl Mapping {
     }
 
     pub fn start(&self) -> *mut u8 {
-        self.raw.as_mut_ptr()
+        std::ptr::with_exposed_provenance_mut(self.span().start)
     }
 
     /// Its addresses, from which pointers may be made.
     pub fn span(&self) -> Range<usize> {
-        let start = self.start().expose_provenance();
-        start..start + self.raw.len()
+        let (start, len) = match &self.memory {
+            Memory::Mapped(raw) => (raw.as_mut_ptr().expose_provenance(), raw.len()),
+            Memory::Allocated(lines) => (lines.as_ptr().expose_provenance(), size_of_val(&**lines)),
+        };
+        start..start + len
     }
 
     /// Makes the next frame that touches `span` a huge page if it can be, and says whether there was any.

@@ -12,7 +12,7 @@ mod space;
 mod system;
 
 pub use self::budget::{Budget, Grant};
-pub use self::extent::{Extent, ExtentAddress, ExtentRef, Share};
+pub use self::extent::{Extent, ExtentAddress, ExtentRef, Share, length};
 pub use self::heap::{Heap, Release};
 pub use self::lane::{Lane, NoRoom};
 pub use self::mapping::{Mapping, Pages};

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 
 use super::choices::Choices;
 use crate::{Cache, Entry, InsertError, Update};
@@ -27,7 +27,14 @@ static PATTERN: [u8; 64 << 10] = {
 pub enum Op {
     Insert(Bytes, Bytes, Option<Duration>),
     Update(Bytes, Update),
+    /// An insert of the value cut in two.
+    InsertBuf(Bytes, Bytes, Option<Duration>),
     Remove(Bytes),
+    Take(Bytes),
+    GetEntry(Bytes),
+    Keys,
+    /// Removes the keys that [`retains`] would not keep with an empty value.
+    RemoveKeys(usize),
     Get(Bytes),
     GetInto(Bytes),
     Peek(Bytes),
@@ -81,6 +88,24 @@ impl Op {
                     update.clone()
                 });
                 Answer::Updated(seen.expect("the closure runs"), result)
+            }
+            Self::InsertBuf(key, value, ttl) => {
+                let (header, body) = value.split_at(value.len() / 3);
+                Answer::Stored(match ttl {
+                    None => cache.insert_buf(key, header.chain(body)),
+                    Some(ttl) => cache.insert_buf_with_ttl(key, header.chain(body), *ttl),
+                })
+            }
+            Self::Take(key) => Answer::Value(cache.take(key)),
+            Self::GetEntry(key) => {
+                Answer::Entries(cache.get_entry(key).map(capped).into_iter().collect())
+            }
+            Self::Keys => {
+                assert!(cache.keys().eq(cache.iter().map(|entry| entry.key)));
+                Answer::Nothing
+            }
+            Self::RemoveKeys(modulus) => {
+                Answer::Count(cache.remove_keys(|key| !retains(*modulus, key, &[])))
             }
             Self::Remove(key) => Answer::Flag(cache.remove(key)),
             Self::Get(key) => Answer::Value(cache.get(key)),
@@ -155,7 +180,8 @@ impl Workload {
         let key = self.key(choices);
         let room = cache.max_entry_size().saturating_sub(key.len());
         match choices.within(0..=63) {
-            0..16 => Op::Insert(key, self.value(choices, room), None),
+            0..3 => Op::InsertBuf(key, self.value(choices, room), choices.maybe(2, ttl)),
+            3..16 => Op::Insert(key, self.value(choices, room), None),
             16..24 => Op::Insert(key, self.value(choices, room), Some(ttl(choices))),
             24..28 => Op::Update(key, Update::Set(self.value(choices, room))),
             28..30 => {
@@ -164,8 +190,10 @@ impl Workload {
             }
             30 => Op::Update(key, Update::Keep),
             31 => Op::Update(key, Update::Remove),
-            32..36 => Op::Remove(key),
-            36..42 => Op::Get(key),
+            32..35 => Op::Remove(key),
+            35 => Op::Take(key),
+            36..40 => Op::Get(key),
+            40..42 => Op::GetEntry(key),
             42..45 => Op::GetInto(key),
             45..47 => Op::Peek(key),
             47 => Op::Contains(key),
@@ -173,8 +201,10 @@ impl Workload {
             50..54 => Op::SetTtl(key, Some(ttl(choices))),
             54..56 => Op::SetTtl(key, None),
             56..59 => Op::EvictOne,
-            59..61 => Op::Iter,
+            59 => Op::Iter,
+            60 => Op::Keys,
             61 => Op::Purge,
+            62 if choices.one_in(2) => Op::RemoveKeys(choices.within(1..=9)),
             62 => Op::Retain(choices.within(1..=9)),
             _ if choices.one_in(3) => Op::Clear,
             // Too small to work.

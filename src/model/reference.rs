@@ -136,10 +136,26 @@ impl Reference {
 
     fn perform(&mut self, op: &Op, cache: &Cache) -> Answer {
         match op {
-            Op::Insert(key, value, ttl) => {
+            Op::Insert(key, value, ttl) | Op::InsertBuf(key, value, ttl) => {
                 Answer::Stored(self.write(key, value, self.deadline_for(*ttl)))
             }
             Op::Update(key, update) => Answer::Updated(self.value(key), self.update(key, update)),
+            Op::Take(key) => Answer::Value((self.value(key), self.remove(key)).0),
+            Op::GetEntry(key) => {
+                self.read(key);
+                Answer::Entries(
+                    self.entries()
+                        .into_iter()
+                        .filter(|it| it.key == key)
+                        .collect(),
+                )
+            }
+            Op::Keys => Answer::Nothing,
+            Op::RemoveKeys(modulus) => {
+                let before = self.stats.removals;
+                self.retain(|key, _| retains(*modulus, key, &[]));
+                Answer::Count((self.stats.removals - before) as usize)
+            }
             Op::Remove(key) => Answer::Flag(self.remove(key)),
             Op::Get(key) | Op::GetInto(key) => Answer::Value(self.read(key)),
             Op::Peek(key) => Answer::Value(self.value(key)),

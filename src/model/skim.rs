@@ -64,7 +64,10 @@ impl Subject for Skim {
         let answer = op.perform(&self.cache);
         self.holder.keep(&answer);
         match (op, answer) {
-            (Op::Insert(key, value, ttl), Answer::Stored(result)) => {
+            (
+                Op::Insert(key, value, ttl) | Op::InsertBuf(key, value, ttl),
+                Answer::Stored(result),
+            ) => {
                 self.wrote(key, value, self.deadline_for(*ttl), result);
             }
             (Op::Update(key, update), Answer::Updated(old, result)) => {
@@ -86,6 +89,18 @@ impl Subject for Skim {
             }
             (Op::Get(key) | Op::GetInto(key), Answer::Value(value)) => {
                 self.read(key, value.as_deref());
+            }
+            (Op::Take(key), Answer::Value(value)) => {
+                self.saw(key, value.as_deref());
+                *self.slot(key) = None;
+            }
+            (Op::GetEntry(key), Answer::Entries(entry)) => {
+                self.read(key, entry.first().map(|it| &*it.value))
+            }
+            (Op::RemoveKeys(modulus), _) => {
+                for (number, slot) in self.latest.iter_mut().enumerate() {
+                    slot.take_if(|_| !retains(*modulus, &key(number), &[]));
+                }
             }
             (Op::Peek(key), Answer::Value(value)) => _ = self.saw(key, value.as_deref()),
             (Op::Contains(key), Answer::Flag(present)) => _ = self.found(key, present),
@@ -114,7 +129,7 @@ impl Subject for Skim {
                 }
             }
             (Op::Clear, _) => self.latest.clear(),
-            (Op::Purge | Op::Resize(_), _) => {}
+            (Op::Purge | Op::Resize(_) | Op::Keys, _) => {}
             (op, answer) => panic!("{answer:?} is no answer to {op:?}"),
         }
         self.calls += 1;

@@ -149,7 +149,7 @@ impl Tracking {
         if let Some(gone) = gone.filter(|gone| !gone.is_empty()) {
             let Copies { local, counters } = &*self.copies;
             counters.flushes.fetch_add(1, Relaxed);
-            (self.copies).insist(|| local.remove_keys(|key| gone.contains(Slot::of(key))));
+            (self.copies).insist(|| _ = local.remove_keys(|key| gone.contains(Slot::of(key))));
         }
     }
 

@@ -58,6 +58,18 @@ impl Bounds {
         size > self.largest_inline && self.page().is_some()
     }
 
+    #[inline]
+    pub fn is_disabled(&self) -> bool {
+        self.capacity() == 0
+    }
+
+    /// From now on, takes no entry at all.
+    pub fn disable(&self) {
+        self.set(0, 0, None);
+        self.begin_sharing();
+    }
+
+    #[inline]
     pub fn capacity(&self) -> usize {
         self.capacity.load(Relaxed)
     }

@@ -214,9 +214,14 @@ impl Planner {
         let Some(inline) = self.layout(len).largest_inline().filter(|_| len >= least) else {
             let overhead = Mapping::overhead(least.saturating_mul(segments));
             let least = self.fixed_bytes(least).saturating_add(overhead);
+            let or_off = if capacity == 0 {
+                ", or use Cache::disabled() for no cache"
+            } else {
+                ""
+            };
             return BuildError::refuse(format!(
                 "a capacity of {capacity} bytes is too small for {segments} segment(s); raise it to \
-                 at least {least} bytes{or_fewer}"
+                 at least {least} bytes{or_fewer}{or_off}"
             ));
         };
 

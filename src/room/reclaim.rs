@@ -4,9 +4,11 @@
 //! the budgets, where another may take it. So after a fair try it makes a claim, and claims are met
 //! in order.
 
+use std::io::IoSlice;
+
 use super::reserve::Priority;
 use super::state::Room;
-use crate::memory::{Extent, Grant, Heap, NoRoom, Release};
+use crate::memory::{Extent, Grant, Heap, NoRoom, Release, length};
 use crate::segment::{Context, Displaced, Search, Shortage};
 use crate::shard::{ShardState, Shards};
 use crate::store::{Key, Queue, Usage};
@@ -71,8 +73,13 @@ impl<'a> Reclaimer<'a> {
 
     /// Copies an entry into the heap. Gives nothing if the system refuses the address space, or a
     /// resize has made the entry one that does not belong there.
-    pub fn copy_to_heap(&mut self, key: &[u8], value: &[u8], cx: &mut Context) -> Option<Extent> {
-        let (room, size) = (self.room, key.len() + value.len());
+    pub fn copy_to_heap(
+        &mut self,
+        key: &[u8],
+        value: &[IoSlice],
+        cx: &mut Context,
+    ) -> Option<Extent> {
+        let (room, size) = (self.room, key.len() + length(value));
         let (heap, seed, capacity) = (&room.heap, self.cursor, room.bounds.capacity());
         let limit =
             self.search.evicted + size.saturating_mul(HEAP_EFFORT).min(capacity / EFFORT_PART);

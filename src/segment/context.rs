@@ -48,6 +48,9 @@ pub struct NeedsClock;
 pub struct Removals {
     pub records: RecordBuffer,
     pub causes: Vec<RemovalCause>,
+    /// The call comes from the cache's own listener. It then does no share of the expiry work, or a
+    /// listener that renews entries would have one insert do all of it.
+    pub is_nested: bool,
 }
 
 impl Removals {

@@ -33,7 +33,7 @@ impl Segment {
     /// A write's share of the reclaiming.
     #[inline]
     pub fn expire_some(&mut self, cx: &mut Context) {
-        if self.is_due(cx.now) {
+        if self.is_due(cx.now) && !cx.removals.as_ref().is_some_and(|it| it.is_nested) {
             self.expire(cx);
         }
     }

@@ -7,20 +7,28 @@ use crate::policy::Measure;
 use crate::store::{Key, Layout, Queue, Record};
 
 impl Segment {
-    /// Removes `key`, and says whether it was there and had not expired.
+    /// Removes `key`, and gives what `copy` makes of its entry, unless it had none or that had expired.
     #[inline]
-    pub fn remove(&mut self, key: Key, cx: &mut Context) -> Result<bool, NeedsClock> {
+    pub fn remove<T>(
+        &mut self,
+        key: Key,
+        cx: &mut Context,
+        copy: impl Fn(Record) -> T,
+    ) -> Result<Option<T>, NeedsClock> {
         if self.lacks_time(cx.now) {
             return Err(NeedsClock);
         }
         self.expire_some(cx);
         let Some((place, record)) = self.store.find(key) else {
-            return Ok(false);
+            return Ok(None);
         };
-        let (len, live) = (record.len(), !record.is_expired(cx.now));
+        let (len, copied) = (
+            record.len(),
+            (!record.is_expired(cx.now)).then(|| copy(record)),
+        );
         self.discard(place, RemovalCause::Removed, cx);
         self.clean(len, cx);
-        Ok(live)
+        Ok(copied)
     }
 
     /// Evicts the policy's next victim that has not expired, and gives what `copy` makes of it.

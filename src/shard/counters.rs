@@ -56,6 +56,7 @@ pub struct Counters {
     pub refreshes: Count,
     /// Each was counted as a hit first.
     pub undecodable: Count,
+    /// Entries that were refused before any segment saw them.
     pub unencodable: Count,
 }
 

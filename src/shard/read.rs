@@ -45,7 +45,7 @@ impl Shards {
 
     /// Reads the clock into `reading`, if it must and that has not been done.
     #[inline(never)]
-    pub(super) fn read_locked<R>(
+    pub fn read_locked<R>(
         &self,
         key: Key,
         reading: &mut Time,

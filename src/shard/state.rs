@@ -7,7 +7,7 @@ use super::census::Report;
 use super::counters::{Count, Reads};
 use crate::flight::{Flights, Pauses};
 use crate::segment::{Context, NeedsClock, Segment};
-use crate::store::{Key, LINE, prefetch_to_write};
+use crate::store::{Key, LINE, Record, prefetch_to_write};
 use crate::sync::{Lock, Mutex, MutexGuard, Readers, WriteGuard};
 
 /// Aligned to two lines, because processors fetch lines in pairs.
@@ -37,13 +37,18 @@ pub struct ShardState {
 }
 
 impl ShardState {
-    /// Removes `key` and cancels its load. Says whether it was present.
+    /// Removes `key` and cancels its load. Gives what `copy` makes of its entry, if it had one.
     #[inline]
-    pub fn remove(&mut self, key: Key, cx: &mut Context) -> Result<bool, NeedsClock> {
-        let was_present = self.segment.remove(key, cx)?;
+    pub fn remove<T>(
+        &mut self,
+        key: Key,
+        cx: &mut Context,
+        copy: impl Fn(Record) -> T,
+    ) -> Result<Option<T>, NeedsClock> {
+        let copied = self.segment.remove(key, cx, copy)?;
         // Last, so that a try that needs the clock has changed nothing.
         self.flights.cancel(key.bytes);
-        Ok(was_present)
+        Ok(copied)
     }
 }
 

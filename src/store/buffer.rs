@@ -3,9 +3,11 @@
 use std::collections::TryReserveError;
 
 use super::entries::Store;
-use super::record::Record;
+use super::hash::Hash;
+use super::record::{Life, NewRecord, Record};
 use super::stamp::Base;
 use crate::memory::Share;
+use crate::time::Time;
 
 /// A queue of records, packed as they are in a ring.
 #[derive(Default)]
@@ -30,6 +32,19 @@ impl RecordBuffer {
         if record.is_timed() {
             self.bytes.extend_from_slice(&record.base().to_bytes());
         }
+    }
+
+    /// Like [`push`](Self::push), but with an empty value.
+    pub fn push_key(&mut self, record: Record) {
+        let (expiry, at) = (record.expiry(), self.bytes.len());
+        let life = Life {
+            is_far: true,
+            ..Life::new(expiry, Time::START)
+        };
+        let new = NewRecord::new(record.key, &[], life);
+        let extra = Self::TIMED_EXTRA * usize::from(new.is_timed());
+        self.bytes.resize(at + new.len() + extra, 0);
+        new.write(&mut self.bytes[at..], Hash::default(), Base::default());
     }
 
     #[inline]

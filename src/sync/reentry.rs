@@ -34,9 +34,9 @@ impl CacheId {
     fn enter_from_closure(self) {
         assert!(
             !self.is_locked_here(),
-            "re-entrant call: a closure given to view, get_many, update or retain runs under a \
-             segment's lock, and must not call the same cache, which could deadlock; copy what \
-             you need and make the call after the closure returns"
+            "re-entrant call: a closure given to view, get_many, update, retain or remove_keys \
+             runs under a segment's lock, and must not call the same cache, \
+             which could deadlock; copy what you need and make the call after the closure returns"
         );
     }
 

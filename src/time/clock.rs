@@ -2,24 +2,24 @@
 
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::time::Duration;
 
-use super::coarse::coarse_millis;
 use super::instant::Time;
+use super::system::{self, coarse_millis};
 
 /// A user's clock: the time since any origin.
 pub type Source = Box<dyn Fn() -> Duration + Send + Sync>;
 
-/// The milliseconds by which the system's coarse time may be behind: many times its tick.
-const COARSE_LAG: u64 = 1_000;
+/// An exact reading stands for this many milliseconds of the coarse clock. That is many of its ticks, and
+/// costs a thread that only reads two exact readings a second.
+const FRESH: u64 = 500;
 
 pub struct Clock {
     /// `None` for the system's.
     source: Option<Source>,
-    built: Instant,
-    /// The system's coarse time at `built`, if that is the clock and it has one.
-    coarse_origin: Option<u64>,
+    /// The coarse clock just before the last reading of the system's.
+    read_at: AtomicU64,
     /// The source's first reading. A cache with no deadlines never takes one.
     origin: OnceLock<Duration>,
     /// The latest time that anyone has seen. While the source is behind it, time stands still,
@@ -33,9 +33,8 @@ impl Clock {
     pub fn new(source: Option<Source>, is_always_needed: bool) -> Self {
         Self {
             is_always_needed,
-            coarse_origin: coarse_millis().filter(|_| source.is_none()),
             source,
-            built: Instant::now(),
+            read_at: AtomicU64::new(0),
             origin: OnceLock::new(),
             latest: AtomicU64::new(Time::START.as_millis()),
         }
@@ -43,9 +42,12 @@ impl Clock {
 
     /// Reads the source, which may be the user's code: hold no lock.
     pub fn now(&self) -> Time {
-        let reading = match &self.source {
-            Some(source) => source(),
-            None => self.built.elapsed(),
+        let (reading, coarse) = match &self.source {
+            Some(source) => (source(), 0),
+            None => {
+                let coarse = coarse_millis().unwrap_or(0);
+                (system::exact(), coarse)
+            }
         };
         let elapsed = reading.saturating_sub(*self.origin.get_or_init(|| reading));
         let whole = elapsed.as_secs().saturating_mul(1_000);
@@ -55,6 +57,9 @@ impl Clock {
         // Written once a millisecond, so that the line is seldom taken from its readers.
         if now > latest {
             self.latest.fetch_max(now.as_millis(), Relaxed);
+        }
+        if coarse != self.read_at.load(Relaxed) {
+            self.read_at.store(coarse, Release);
         }
         now.max(latest)
     }
@@ -88,19 +93,18 @@ impl Clock {
 
     #[inline]
     pub fn has_coarse_time(&self) -> bool {
-        self.coarse_origin.is_some()
+        cfg!(target_os = "linux") && self.source.is_none()
     }
 
     /// Whether `deadline` is so far off that the exact time, which is slow to read, cannot matter.
     /// It runs no code of the user's.
     #[inline]
     pub fn is_well_before(&self, deadline: Time) -> bool {
-        let (Some(built), Some(origin)) = (self.coarse_origin, self.origin.get()) else {
-            return false;
-        };
-        let started = built + origin.as_secs() * 1_000;
-        coarse_millis()
-            .is_some_and(|now| (now + COARSE_LAG).saturating_sub(started) < deadline.as_millis())
+        // A suspend, or a step of the wall clock either way, makes the last reading look old.
+        let is_fresh = |now: u64| now.wrapping_sub(self.read_at.load(Acquire)) < FRESH;
+        self.source.is_none()
+            && coarse_millis().is_some_and(is_fresh)
+            && self.latest().as_millis() + 2 * FRESH < deadline.as_millis()
     }
 
     /// Like [`now`](Self::now), but reads nothing if no call has ever needed the time.
@@ -162,5 +166,20 @@ mod tests {
         );
         assert!(!system.is_well_before(now.after(Duration::from_millis(500))));
         assert!(!users.is_well_before(now.after(hour)));
+    }
+
+    #[test]
+    #[cfg(all(target_os = "linux", not(shuttle)))]
+    fn time_asleep_counts_towards_a_deadline() {
+        let (cache, hour) = (
+            crate::Cache::new(1 << 20).unwrap(),
+            Duration::from_secs(3_600),
+        );
+        cache.insert_with_ttl("token", "", hour).unwrap();
+        cache.insert_with_ttl("lasting", "", 9 * hour).unwrap();
+        assert!((0..100).all(|_| cache.get("token").is_some()));
+        system::ASLEEP.set(8 * hour);
+        assert!(cache.get("token").is_none() && cache.get("lasting").is_some());
+        assert!(cache.ttl("lasting").flatten().unwrap() <= hour);
     }
 }

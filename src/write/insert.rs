@@ -1,5 +1,6 @@
 //! Storing an entry under the first lock that its call takes, if that needs no waiting.
 
+use std::io::IoSlice;
 use std::time::Duration;
 
 use super::pending::{Intent, PendingWrite, commit};
@@ -56,7 +57,7 @@ impl Writer<'_> {
             Time::UNREAD => self.shards.clock().now_if_started(),
             _ => reading,
         };
-        PendingWrite::new(*self, key, value, need, None)
+        PendingWrite::new(*self, key, &[IoSlice::new(value)], need, None)
             .finish(&intent, &mut Context { now, removals })
     }
 
@@ -74,7 +75,9 @@ impl Writer<'_> {
         };
         let (new, bounds) = (NewRecord::new(key.bytes, value, life), self.room.bounds());
         if !self.room.needs_nothing(state, new.payload()) {
-            if new.payload() > bounds.max_entry().min(bounds.largest_inline()) {
+            if new.payload() > bounds.max_entry().min(bounds.largest_inline())
+                || bounds.is_disabled()
+            {
                 return Ok(FirstTry::Pending(None));
             } else if let Err(need) = self.room.reserve(state, key, &new, true) {
                 return Ok(FirstTry::Pending(Some(need)));

@@ -1,7 +1,9 @@
 //! Telling the user of entries that have left, once the lock is released.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::panic::{self, AssertUnwindSafe};
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -21,15 +23,22 @@ const MOST_LIGHT_USES: u32 = 4096;
 /// is what the write of the largest entry may displace.
 const KEPT_PART: usize = 8;
 
+/// Listeners nest this deep on one thread, which takes little of its stack. What the calls of the deepest
+/// remove waits for the outermost.
+const MOST_NESTED: usize = 4;
+
 thread_local! {
     /// A stack, because a listener may write to the cache and so need a second buffer.
     static SPARE: RefCell<Vec<Buffer>> = const { RefCell::new(Vec::new()) };
+    /// The addresses of the listeners that are running, innermost first, and then zeroes.
+    static RUNNING: Cell<[usize; MOST_NESTED]> = const { Cell::new([0; MOST_NESTED]) };
+    static WAITING: RefCell<VecDeque<(Arc<Callback>, Buffer)>> = const { RefCell::new(VecDeque::new()) };
 }
 
 type Callback = dyn Fn(&[u8], &[u8], RemovalCause) + Send + Sync;
 
 pub struct Listener {
-    callback: Box<Callback>,
+    callback: Arc<Callback>,
     large: Mutex<Vec<Buffer>>,
     /// Whether `large` has any, so that most caches never take its lock.
     has_large: AtomicBool,
@@ -37,13 +46,18 @@ pub struct Listener {
 }
 
 impl Listener {
-    pub fn new(callback: Box<Callback>, capacity: usize) -> Self {
+    pub fn new(callback: Arc<Callback>, capacity: usize) -> Self {
         Self {
             callback,
             large: Mutex::default(),
             has_large: AtomicBool::new(false),
             most_kept: capacity / KEPT_PART,
         }
+    }
+
+    /// Whether this thread is inside the listener.
+    pub(super) fn is_running(&self) -> bool {
+        RUNNING.get().contains(&Arc::as_ptr(&self.callback).addr())
     }
 
     fn take_buffer(&self) -> Buffer {
@@ -53,7 +67,9 @@ impl Listener {
             large.pop()
         });
         let small = || SPARE.try_with(|spare| spare.borrow_mut().pop()).ok()?;
-        large.flatten().or_else(small).unwrap_or_default()
+        let mut buffer = large.flatten().or_else(small).unwrap_or_default();
+        buffer.removals.is_nested = self.is_running();
+        buffer
     }
 
     fn put_back(&self, buffer: Buffer) {
@@ -81,11 +97,6 @@ impl<'a> Notifier<'a> {
         Self(listener.map(|listener| (listener, listener.take_buffer())))
     }
 
-    /// With a buffer of its own, for a call that would leave a kept one as large as a segment.
-    pub fn fresh(listener: Option<&'a Listener>) -> Self {
-        Self(listener.map(|listener| (listener, Buffer::default())))
-    }
-
     #[inline]
     pub fn removals(&mut self) -> Option<&mut Removals> {
         self.0.as_mut().map(|(_, buffer)| &mut buffer.removals)
@@ -96,8 +107,15 @@ impl<'a> Notifier<'a> {
     #[inline]
     pub fn deliver(&mut self) {
         if let Some((listener, buffer)) = &mut self.0 {
-            buffer.drain(listener);
+            buffer.deliver(&listener.callback);
         }
+    }
+
+    /// Like [`finish`](Self::finish), but frees a buffer that a thread would not keep.
+    pub fn finish_small(mut self) {
+        self.0
+            .take_if(|(_, buffer)| buffer.allocated() > ALWAYS_KEPT);
+        self.finish();
     }
 
     /// Delivers, and leaves the buffer for a later call.
@@ -121,17 +139,45 @@ impl Buffer {
         self.removals.records.allocated() + self.removals.causes.capacity()
     }
 
-    fn drain(&mut self, listener: &Listener) {
-        let Removals { records, causes } = &mut self.removals;
-        let mut outcome = Ok(());
+    fn deliver(&mut self, callback: &Arc<Callback>) {
+        let running = RUNNING.get();
+        if running[MOST_NESTED - 1] != 0 && !self.removals.causes.is_empty() {
+            let wait = |all: &RefCell<VecDeque<_>>| {
+                all.borrow_mut()
+                    .push_back((callback.clone(), std::mem::take(self)))
+            };
+            // A thread whose locals are being destroyed can only go deeper.
+            let _ = WAITING.try_with(wait);
+        }
+        let mut outcome = self.drain(callback);
+        while running[0] == 0
+            && let Ok(Some((callback, mut buffer))) =
+                WAITING.try_with(|all| all.borrow_mut().pop_front())
+        {
+            outcome = outcome.and(buffer.drain(&callback));
+        }
+        outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
+    }
+
+    /// Gives the first panic, if the listener has any.
+    fn drain(&mut self, callback: &Arc<Callback>) -> std::thread::Result<()> {
+        let Removals {
+            records, causes, ..
+        } = &mut self.removals;
+        let (outer, mut outcome) = (RUNNING.get(), Ok(()));
+        let mut running = outer;
+        running.rotate_right(1);
+        running[0] = Arc::as_ptr(callback).addr();
+        RUNNING.set(running);
         for cause in causes.drain(..) {
             let record = records.pop().expect("a record for each cause");
-            let notify = AssertUnwindSafe(|| (listener.callback)(record.key, record.value, cause));
+            let notify = AssertUnwindSafe(|| callback(record.key, record.value, cause));
             outcome = outcome.and(panic::catch_unwind(notify));
         }
+        RUNNING.set(outer);
         let light = records.allocated() > ALWAYS_KEPT.max(records.used().saturating_mul(8));
         self.light_uses = if light { self.light_uses + 1 } else { 0 };
         records.clear();
-        outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
+        outcome
     }
 }

@@ -8,6 +8,7 @@ mod insert;
 mod listener;
 mod patrol;
 mod pending;
+mod pieces;
 mod update;
 mod writer;
 

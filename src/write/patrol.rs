@@ -4,6 +4,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::listener::Listener;
 use super::writer::Writer;
 use crate::segment::Context;
 use crate::store::Key;
@@ -25,7 +26,9 @@ impl Writer<'_> {
     /// To follow a write of `size` bytes under `key`, with no lock held.
     #[inline]
     pub fn patrol(&self, key: Key, size: usize) {
-        if self.shards.clock().is_started() {
+        if self.shards.clock().is_started()
+            && !self.listener.as_ref().is_some_and(Listener::is_running)
+        {
             // Writers may race and lose a count, which only puts a visit off.
             let own = self.shards.number_of(key);
             let weight = (size / BYTES_PER_WRITE) as u32 + 1;

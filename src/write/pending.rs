@@ -1,8 +1,10 @@
 //! A write that needs room from the cache as a whole, and so goes in steps with no lock held between.
 
+use std::io::IoSlice;
+
 use super::writer::Writer;
 use crate::error::InsertError;
-use crate::memory::{Extent, Grant};
+use crate::memory::{Extent, Grant, length};
 use crate::policy::Measure;
 use crate::room::{Need, Priority, Reclaimer};
 use crate::segment::{Context, NeedsClock};
@@ -71,7 +73,7 @@ pub fn commit(
 pub struct PendingWrite<'a> {
     writer: Writer<'a>,
     key: Key<'a>,
-    value: &'a [u8],
+    value: &'a [IoSlice<'a>],
     reclaimer: Reclaimer<'a>,
     need: Option<Need>,
     /// How many more times its rings may get memory from others.
@@ -86,7 +88,7 @@ impl<'a> PendingWrite<'a> {
     pub fn new(
         writer: Writer<'a>,
         key: Key<'a>,
-        value: &'a [u8],
+        value: &'a [IoSlice<'a>],
         need: Option<Need>,
         update_lock: Option<MutexGuard<'a, ()>>,
     ) -> Self {
@@ -110,7 +112,7 @@ impl<'a> PendingWrite<'a> {
         cx: &mut Context,
     ) -> Result<bool, InsertError> {
         let (Writer { shards, room, .. }, key, value) = (self.writer, self.key, self.value);
-        let (shard, size) = (shards.of(key), key.bytes.len() + value.len());
+        let (shard, size) = (shards.of(key), self.size());
         let mut extent = None;
         loop {
             if extent.is_none() && room.bounds().is_large(size) {
@@ -142,6 +144,10 @@ impl<'a> PendingWrite<'a> {
         }
     }
 
+    fn size(&self) -> usize {
+        self.key.bytes.len() + length(self.value)
+    }
+
     /// Gets what the last attempt needed.
     fn obtain(&mut self, cx: &mut Context) {
         match self.need.take() {
@@ -167,11 +173,20 @@ impl<'a> PendingWrite<'a> {
         let (Intent::Insert(life) | Intent::Restore(life)) = intent else {
             return Some(Ok(false));
         };
-        let size = key.bytes.len() + self.value.len();
-        let mut max = room.bounds().max_entry();
+        let (size, mut max) = (self.size(), room.bounds().max_entry());
+        let joined: Vec<u8>;
         let new = match extent.filter(|_| room.bounds().is_large(size)) {
             Some(extent) => NewRecord::large(extent, life),
-            None => NewRecord::new(key.bytes, self.value, life),
+            None if self.value.len() == 1 => NewRecord::new(key.bytes, &self.value[0], life),
+            // Pieces come here only if the heap has gone since the call began.
+            None => {
+                joined = self
+                    .value
+                    .iter()
+                    .flat_map(|piece| piece.iter().copied())
+                    .collect();
+                NewRecord::new(key.bytes, &joined, life)
+            }
         };
         if !new.is_large() && size <= max {
             // Where there is no heap, or the system has refused it, the ring takes what it can.
@@ -181,7 +196,7 @@ impl<'a> PendingWrite<'a> {
             // An error promises the old value, and that has gone. So this one went in and out again.
             state.flights.cancel(key.bytes);
             return Some(Ok(matches!(intent, Intent::Insert(_))));
-        } else if size > max {
+        } else if size > max || room.bounds().is_disabled() {
             state.segment.counts.rejections += u64::from(matches!(intent, Intent::Insert(_)));
             return Some(Err(InsertError::TooLarge { size, max }));
         } else if !new.is_large() {

@@ -1,5 +1,6 @@
 //! Reading an entry and changing it, as one atomic step.
 
+use std::io::IoSlice;
 use std::panic::{self, AssertUnwindSafe};
 use std::time::Duration;
 
@@ -86,7 +87,7 @@ impl Writer<'_> {
         let (value, life) = match (&*update, found) {
             (Update::Keep, _) => return Ok(()),
             (Update::Remove, _) => {
-                state.remove(key, cx).expect(HAS_TIME);
+                state.remove(key, cx, |_| ()).expect(HAS_TIME);
                 room.publish(shards, &mut state);
                 return Ok(());
             }
@@ -108,7 +109,8 @@ impl Writer<'_> {
         };
         state.is_updating = true;
         drop(state);
-        let pending = PendingWrite::new(*self, key, value, need, Some(update_lock));
+        let value = [IoSlice::new(value)];
+        let pending = PendingWrite::new(*self, key, &value, need, Some(update_lock));
         pending.finish(&|_, _| intent, cx).map(drop)
     }
 }

@@ -7,7 +7,7 @@ use crate::error::BuildError;
 use crate::room::Room;
 use crate::segment::{Context, NeedsClock, Removals};
 use crate::shard::{Shard, ShardState, Shards};
-use crate::store::{Key, Life};
+use crate::store::{Key, Life, Record};
 use crate::time::{Expiry, Time};
 
 /// The parts of a cache that a write uses. Every change that it makes is published to the room before
@@ -16,7 +16,7 @@ use crate::time::{Expiry, Time};
 pub struct Writer<'a> {
     pub(super) shards: &'a Shards,
     pub(super) room: &'a Room,
-    listener: &'a Option<Listener>,
+    pub(super) listener: &'a Option<Listener>,
 }
 
 impl<'a> Writer<'a> {
@@ -84,7 +84,7 @@ impl<'a> Writer<'a> {
 
     /// Runs `change` on each shard in turn, with the time, and tells the listener after each.
     pub fn change_all(&self, mut change: impl FnMut(&mut ShardState, &mut Context)) {
-        let mut notifier = Notifier::fresh(self.listener.as_ref());
+        let mut notifier = self.notifier();
         for shard in self.shards.all() {
             let now = self.shards.clock().now_if_started();
             // What left before a panic has left, and the listener must still hear of it.
@@ -94,21 +94,28 @@ impl<'a> Writer<'a> {
             notifier.deliver();
             outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
         }
+        notifier.finish_small();
     }
 
-    /// Says whether `key` was present.
+    /// Gives what `copy` makes of the entry, if there was one.
     #[inline]
-    pub fn remove(&self, key: Key) -> bool {
+    pub fn remove<T>(&self, key: Key, copy: impl Fn(Record) -> T) -> Option<T> {
         let (shard, now) = (self.shards.of(key), self.shards.clock().now_if_needed());
-        let was_present = self.change(shard, now, |state, cx| state.remove(key, cx));
+        let copied = self.change(shard, now, |state, cx| state.remove(key, cx, &copy));
         self.patrol(key, 0);
-        was_present
+        copied
     }
 
     pub fn resize(&self, capacity: usize) -> Result<(), BuildError> {
+        if self.room.bounds().is_disabled() {
+            let message = format!(
+                "a disabled cache cannot be resized; build one with Cache::new({capacity})"
+            );
+            return BuildError::refuse(message);
+        }
         // The clock and the listener may resize too, so neither runs while its mutex is held.
         let now = self.shards.clock().now_if_started();
-        let mut notifier = Notifier::fresh(self.listener.as_ref());
+        let mut notifier = self.notifier();
         let removals = notifier.removals();
         (self.room).resize(self.shards, capacity, &mut Context { now, removals })?;
         // Notices hold large values as callers do, so their pages are owed again after each delivery.
@@ -117,6 +124,7 @@ impl<'a> Writer<'a> {
             let removals = notifier.removals();
             self.room.repay(self.shards, &mut Context { now, removals });
         }
+        notifier.finish_small();
         Ok(())
     }
 

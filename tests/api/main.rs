@@ -6,6 +6,7 @@ mod common;
 mod boundary;
 mod budget;
 mod building;
+mod calls;
 mod contention;
 mod expiry;
 mod futures;
