@@ -1,9 +1,15 @@
 //! Handing the statistics to the `metrics` crate.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
 use metrics::{Label, Unit, counter, describe_counter, describe_gauge, gauge};
+use parking_lot::Mutex;
 
 use crate::cache::Cache;
 use crate::stats::Stats;
+use crate::store::Hash;
+use crate::sync::CacheId;
 
 impl Cache {
     /// Hands every figure of [`stats`](Self::stats), and the capacity, to the recorder of the
@@ -14,12 +20,19 @@ impl Cache {
     /// totals become counters such as `ringbin_hits_total`. The gauges are `ringbin_entries`,
     /// `ringbin_payload_bytes`, `ringbin_index_bytes` and `ringbin_capacity_bytes`.
     ///
+    /// A recorder's counters cannot fall. If another cache is reported under the same name, as when
+    /// one is rebuilt, its totals are added to them. The gauges are those of the latest report.
+    ///
     /// ```
     /// # let cache = ringbin::Cache::new(1 << 20)?;
     /// cache.report_metrics("sessions");
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn report_metrics(&self, name: &str) {
+        let identity = (self.shards().id(), self.shards().key(b"").hash);
+        let history = Arc::clone(NAMES.lock().entry(name.to_owned()).or_default());
+        // Held while the figures are read, so that reports cannot overtake each other.
+        let mut history = history.lock();
         // With no `..`, so that a new field cannot be forgotten.
         let Stats {
             hits,
@@ -59,6 +72,9 @@ impl Cache {
             ("ringbin_index_bytes", index_bytes, "Bytes of index and policy metadata."),
             ("ringbin_capacity_bytes", self.capacity() as u64, "Bytes that the cache may take."),
         ];
+        let totals = figures.iter().filter(|it| it.0.ends_with("_total"));
+        let totals = totals.map(|&(name, value, _)| (name, value)).collect();
+        let growth = history.record(Report { identity, totals });
         let labels = [Label::new("cache", name.to_owned())];
         for (name, value, help) in figures {
             // As Prometheus has it, a name says the kind and the unit.
@@ -69,11 +85,63 @@ impl Cache {
             };
             if name.ends_with("_total") {
                 describe_counter!(name, unit, help);
-                counter!(name, labels.iter()).absolute(value);
+                let counter = counter!(name, labels.iter());
+                match &growth {
+                    Some(growth) => counter.increment(growth[name]),
+                    None => counter.absolute(value),
+                }
             } else {
                 describe_gauge!(name, unit, help);
                 gauge!(name, labels.iter()).set(value as f64);
             }
         }
+    }
+}
+
+/// It outlives the caches, as the recorder's counters do.
+static NAMES: Mutex<BTreeMap<String, Arc<Mutex<History>>>> = Mutex::new(BTreeMap::new());
+
+/// The caches that a name remembers. Nothing says when one is dropped, so the oldest is forgotten.
+const MOST_CACHES: usize = 64;
+
+type Totals = BTreeMap<&'static str, u64>;
+
+struct Report {
+    /// A new cache often has a dropped one's address, but its hash seed only if that is fixed.
+    identity: (CacheId, Hash),
+    totals: Totals,
+}
+
+impl Report {
+    fn continues(&self, earlier: &Self) -> bool {
+        // Hits alone can fall, when a value turns out not to decode.
+        let kept_up = |(name, total): (&&str, &u64)| {
+            *name == "ringbin_hits_total" || *total >= earlier.totals[name]
+        };
+        self.totals.iter().all(kept_up)
+    }
+}
+
+/// The last report of each cache under one name, oldest first.
+#[derive(Default)]
+struct History(Vec<Report>);
+
+impl History {
+    /// How far the totals have grown since this cache's last report. It is `None` while the name has
+    /// had only one cache, whose totals are then right even for a recorder that missed a report.
+    fn record(&mut self, mut report: Report) -> Option<Totals> {
+        let mut growth = report.totals.clone();
+        let last = self.0.iter().rposition(|it| it.identity == report.identity);
+        if let Some(at) = last.filter(|&at| report.continues(&self.0[at])) {
+            for (name, before) in self.0.remove(at).totals {
+                let total = report.totals[name].max(before);
+                growth.insert(name, total - before);
+                report.totals.insert(name, total);
+            }
+        } else if self.0.len() == MOST_CACHES {
+            self.0.remove(0);
+        }
+        self.0.push(report);
+        (self.0.len() > 1).then_some(growth)
     }
 }

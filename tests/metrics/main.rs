@@ -166,3 +166,43 @@ fn the_rarer_counts_are_each_reported_under_their_own_name() {
     let counts = counts.map(|name| figures[&format!("ringbin_{name}_total")]);
     assert_eq!(counts, [1, 2, 3, 5]);
 }
+
+fn miss_and_report(registry: &Registry, cache: &Cache, name: &str, misses: u64) -> u64 {
+    (0..misses).for_each(|_| _ = cache.get("absent"));
+    metrics::with_local_recorder(registry, || cache.report_metrics(name));
+    registry.figures(name)["ringbin_misses_total"]
+}
+
+#[test]
+fn counters_follow_a_cache_that_is_rebuilt_under_the_same_name() {
+    let (registry, mut total) = (Registry::default(), 0);
+    for (mebibytes, misses) in [(1, 100), (2, 3), (1, 500), (1, 2)] {
+        let cache = Cache::new(mebibytes << 20).unwrap();
+        for misses in [misses, 0, 1] {
+            total += misses;
+            assert_eq!(miss_and_report(&registry, &cache, "rebuilt", misses), total);
+        }
+        let capacity = registry.figures("rebuilt")["ringbin_capacity_bytes"];
+        assert_eq!(capacity, cache.capacity() as u64);
+    }
+}
+
+#[test]
+fn an_old_cache_and_its_replacement_are_each_counted_once_while_both_live() {
+    let registry = Registry::default();
+    let [old, new] = [(); 2].map(|()| Cache::new(1 << 20).unwrap());
+    assert_eq!(miss_and_report(&registry, &old, "both", 10), 10);
+    assert_eq!(miss_and_report(&registry, &new, "both", 20), 30);
+    assert_eq!(miss_and_report(&registry, &old.clone(), "both", 1), 31);
+    assert_eq!(miss_and_report(&registry, &new, "both", 1), 32);
+    assert_eq!(miss_and_report(&registry, &new, "alias", 0), 21);
+}
+
+#[test]
+fn a_rebuilt_cache_with_a_fixed_seed_is_known_by_its_lower_totals() {
+    let registry = Registry::default();
+    for (misses, total) in [(100, 100), (3, 103), (2, 105)] {
+        let cache = Cache::builder(1 << 20).hash_seed(1).build().unwrap();
+        assert_eq!(miss_and_report(&registry, &cache, "seeded", misses), total);
+    }
+}
