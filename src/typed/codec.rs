@@ -3,12 +3,13 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::check::{Format, POSTCARD_NEEDS_NAMES, round_trip};
 use super::error::CodecError;
-use super::tagged::{self, Sink, Tag};
+use super::strict::Strict;
 
 /// A way to turn values of `T` into bytes and back, for [`Typed::with_codec`](crate::Typed::with_codec).
 ///
-/// Both methods run with no lock held.
+/// Both methods run with no lock held. The cache does not check what a codec of your own writes.
 ///
 /// ```
 /// use ringbin::{Cache, Codec, CodecError};
@@ -49,12 +50,35 @@ pub trait Codec<T> {
 
 /// The default codec: MessagePack, with the names of fields and variants.
 ///
-/// It accepts every serde type. A value that was stored before its type's fields were reordered,
-/// added or removed either decodes correctly or does not decode at all.
+/// A value that was stored before its type's fields were reordered, added or removed either decodes
+/// correctly or does not decode at all.
 ///
-/// MessagePack has only one null, so a value that holds a `Some(None)` or a `Some(())` is refused
-/// if that part would be read back as `None`. An untagged enum is read back as the first variant
-/// that fits, as is usual with serde.
+/// # What is refused
+///
+/// `encode` decodes what it has written, and fails unless that copy serialises just as the value
+/// does. So it runs `Serialize` three times, and `Deserialize` and `Drop` once. It refuses:
+///
+/// - a `Some(None)` or a `Some(())`, since MessagePack has only one null;
+/// - a 128-bit integer or a unit struct that serde cannot read back from a flattened field or from a
+///   tagged or untagged enum;
+/// - a variant of an untagged enum that would be read as an earlier one;
+/// - a tuple struct or variant that skips a field, if the later fields would move up or if that
+///   cannot be ruled out;
+/// - a value whose `Deserialize` does not restore what its `Serialize` writes, or whose `Serialize`
+///   writes something else each time.
+///
+/// # What cannot be checked
+///
+/// The check sees only what `Serialize` shows, so these can come back changed:
+///
+/// - What is never written, such as a `#[serde(skip)]` field, comes back as its default. So does a
+///   field for which `skip_serializing_if` is true of both its value and its default.
+/// - Variants of an untagged enum that serialise alike, such as `A(u8)` and `B(u8)`, come back as
+///   the first.
+/// - A tuple that may skip either of two fields of one type can have them confused. This needs it to
+///   be both in a flattened field or an internally tagged or untagged enum, and directly in a
+///   collection or behind a pointer or `serialize_with`.
+/// - The order of a sequence or a map is not compared, so a `Deserialize` may sort it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct MessagePack;
 
@@ -62,17 +86,17 @@ pub struct MessagePack;
 // untagged enum.
 impl<T: Serialize + DeserializeOwned> Codec<T> for MessagePack {
     fn encode(&self, value: &T, out: &mut Vec<u8>) -> Result<(), CodecError> {
+        let start = out.len();
         let encoder = rmp_serde::Serializer::new(&mut *out).with_struct_map();
         value.serialize(&mut encoder.with_human_readable())?;
-        let nulls = if out.contains(&NIL) {
-            WrappedNulls::of(value)?
-        } else {
-            0
-        };
-        if nulls > 0 && nulls != WrappedNulls::of::<T>(&self.decode(out)?)? {
-            return Err("a Some that holds a null would come back as None; use an enum".into());
-        }
-        Ok(())
+        round_trip(Format::MessagePack, value, |seen| {
+            // Offsets tell exactly which fields were skipped, so caution is needed only without them.
+            if seen.unplaced == 0 {
+                return self.decode(&out[start..]);
+            }
+            let decoder = rmp_serde::Deserializer::from_read_ref(&out[start..]);
+            Ok(T::deserialize(Strict(&mut decoder.with_human_readable()))?)
+        })
     }
 
     fn decode(&self, bytes: &[u8]) -> Result<T, CodecError> {
@@ -81,38 +105,14 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for MessagePack {
     }
 }
 
-/// MessagePack's `None`, and its `()`.
-const NIL: u8 = 0xc0;
-
-/// Counts each `Some` that holds nothing but a `None` or a `()`.
-struct WrappedNulls {
-    last: Tag,
-    count: usize,
-}
-
-impl WrappedNulls {
-    fn of<T: Serialize>(value: &T) -> Result<usize, CodecError> {
-        let (last, count) = (Tag::End, 0);
-        let mut nulls = Self { last, count };
-        tagged::encode(value, &mut nulls)?;
-        Ok(nulls.count)
-    }
-}
-
-impl Sink for WrappedNulls {
-    #[inline]
-    fn put_tag(&mut self, tag: Tag) {
-        self.count += usize::from(self.last == Tag::Some && matches!(tag, Tag::None | Tag::Unit));
-        self.last = tag;
-    }
-}
-
 /// The compact codec: [postcard](https://docs.rs/postcard), which stores no names.
 ///
 /// - A value stored before its type changed **may decode as a wrong one**. If the cache is restored
 ///   from snapshots, change the namespace whenever the type changes.
-/// - It does not support types that need a self-describing format: `serde_json::Value`, flattened
-///   fields, `skip_serializing_if`, and enums that are untagged or internally tagged.
+/// - It refuses values that need a self-describing format: `serde_json::Value`, flattened fields, a
+///   field that `skip_serializing_if` leaves out, and enums with serde's `tag` or `untagged`
+///   attribute. It finds them as [`MessagePack`] does, by decoding what it has written, and it too
+///   cannot see what `Serialize` leaves out.
 ///
 /// ```
 /// let cache = ringbin::Cache::new(1 << 20)?;
@@ -130,9 +130,15 @@ const POSTCARD: u8 = 0xc1;
 
 impl<T: Serialize + DeserializeOwned> Codec<T> for Postcard {
     fn encode(&self, value: &T, out: &mut Vec<u8>) -> Result<(), CodecError> {
+        let start = out.len();
         out.push(POSTCARD);
-        postcard::to_io(value, out)?;
-        Ok(())
+        postcard::to_io(value, &mut *out).map_err(|cause| match cause {
+            postcard::Error::SerializeSeqLengthUnknown => {
+                format!("{cause}; {POSTCARD_NEEDS_NAMES}").into()
+            }
+            _ => CodecError::from(cause),
+        })?;
+        round_trip(Format::Postcard, value, |_| self.decode(&out[start..]))
     }
 
     fn decode(&self, bytes: &[u8]) -> Result<T, CodecError> {

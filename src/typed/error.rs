@@ -19,9 +19,9 @@ pub type CodecError = Box<dyn Error + Send + Sync>;
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum TypedError {
-    /// The key's `Serialize` failed.
+    /// The key's `Serialize` failed, or the key could be taken for another.
     Key(CodecError),
-    /// The codec could not encode the value.
+    /// The codec could not encode the value, or would not give the same value back.
     Value(CodecError),
     /// The cache refused the encoded entry.
     Insert(InsertError),
@@ -32,7 +32,7 @@ impl fmt::Display for TypedError {
         match self {
             Self::Key(cause) => write!(
                 f,
-                "the key could not be encoded ({cause}); use one whose Serialize cannot fail"
+                "the key could not be encoded ({cause}); change its type, or use another key"
             ),
             Self::Value(cause) => write!(
                 f,

@@ -30,7 +30,7 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
     /// Returns the value of `key`, and calls `load` if the cache has no value that decodes. Loads
     /// follow the rules of [`Cache::get_or_load_shared`](crate::Cache::get_or_load_shared).
     ///
-    /// A loaded value that cannot be encoded is returned, and counted in
+    /// A loaded value that the codec refuses is returned, and counted in
     /// [`rejections`](crate::Stats::rejections).
     ///
     /// # Errors

@@ -2,11 +2,15 @@
 //!
 //! No lock is held while a value is encoded, decoded or dropped, since all three are the user's code.
 
+mod check;
 mod codec;
 mod error;
+mod extent;
+mod fingerprint;
 mod key;
 mod load;
 mod scratch;
+mod strict;
 mod table;
 mod tagged;
 

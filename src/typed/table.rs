@@ -18,7 +18,14 @@ use crate::cache::Cache;
 ///
 /// Values are stored as bytes, so each read decodes a new one. Two keys are the same if they
 /// serialise to the same bytes. A `HashMap` or a `HashSet` therefore makes a poor key, because its
-/// order varies.
+/// order varies. Keys that differ only in a `#[serde(skip)]` field, or in the variant of an untagged
+/// enum, are the same key.
+///
+/// Give names to the fields of a key that uses `skip_serializing_if`, because serde does not say
+/// which field of a tuple was skipped. A tuple struct is refused if a skipped field could make it
+/// pass for another. That cannot be seen in a tuple variant, or in a tuple struct that is renamed,
+/// uses `serialize_with`, has over 12 fields, or is directly in a collection, an untagged enum or
+/// behind a pointer.
 ///
 /// ```
 /// use serde::{Deserialize, Serialize};
@@ -94,8 +101,8 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
     ///
     /// # Errors
     ///
-    /// Fails if the key or the value cannot be encoded, or if the entry is too large. The cache is
-    /// then unchanged.
+    /// Fails if the key or the value cannot be encoded, if the value [would not come back the
+    /// same](MessagePack#what-is-refused), or if the entry is too large. The cache is then unchanged.
     pub fn insert(&self, key: &Key, value: &T) -> Result<(), TypedError> {
         self.write(key, value, None)
     }

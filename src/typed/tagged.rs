@@ -2,8 +2,12 @@
 //!
 //! Lengths and integers are LEB128. Keys are stored in this form, so it cannot change.
 
+use std::any::type_name;
+
 use serde::de::value::Error;
 use serde::ser::{self, Serialize};
+
+use super::extent::Extent;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[repr(u8)]
@@ -32,8 +36,8 @@ pub enum Tag {
 
 pub trait Sink {
     fn put_tag(&mut self, tag: Tag);
-    fn put_number(&mut self, _: u128) {}
-    fn put_bytes(&mut self, _: &[u8]) {}
+    fn put_number(&mut self, number: u128);
+    fn put_bytes(&mut self, bytes: &[u8]);
 }
 
 impl Sink for Vec<u8> {
@@ -58,12 +62,19 @@ impl Sink for Vec<u8> {
 }
 
 pub fn encode(value: &(impl Serialize + ?Sized), sink: &mut impl Sink) -> Result<(), Error> {
-    value.serialize(&mut Encoder(sink))
+    Encoder(sink, Default::default()).nested(value)
 }
 
-struct Encoder<'a, S>(&'a mut S);
+/// With the place and the type of the value whose `Serialize` was called last.
+struct Encoder<'a, S>(&'a mut S, (Extent, Name));
 
 impl<S: Sink> Encoder<'_, S> {
+    #[inline]
+    fn nested<T: Serialize + ?Sized>(&mut self, value: &T) -> Done {
+        self.1 = (Extent::of(value), type_name::<T>());
+        value.serialize(self)
+    }
+
     fn tag(&mut self, tag: Tag) -> &mut Self {
         self.0.put_tag(tag);
         self
@@ -101,12 +112,12 @@ macro_rules! widen {
     )*};
 }
 
-impl<S: Sink> ser::Serializer for &mut Encoder<'_, S> {
+impl<'e, 'a, S: Sink> ser::Serializer for &'e mut Encoder<'a, S> {
     type Ok = ();
     type Error = Error;
     type SerializeSeq = Self;
     type SerializeTuple = Self;
-    type SerializeTupleStruct = Self;
+    type SerializeTupleStruct = TupleStruct<'e, 'a, S>;
     type SerializeTupleVariant = Self;
     type SerializeMap = Self;
     type SerializeStruct = Self;
@@ -159,7 +170,7 @@ impl<S: Sink> ser::Serializer for &mut Encoder<'_, S> {
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Done {
-        value.serialize(self.tag(Tag::Some))
+        self.tag(Tag::Some).nested(value)
     }
 
     fn serialize_unit(self) -> Done {
@@ -175,14 +186,14 @@ impl<S: Sink> ser::Serializer for &mut Encoder<'_, S> {
     }
 
     fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: Name, value: &T) -> Done {
-        value.serialize(self)
+        self.nested(value)
     }
 
     fn serialize_newtype_variant<T>(self, _: Name, _: u32, variant: Name, value: &T) -> Done
     where
         T: Serialize + ?Sized,
     {
-        value.serialize(self.variant(variant))
+        self.variant(variant).nested(value)
     }
 
     fn serialize_seq(self, _: Option<usize>) -> Result<Self, Error> {
@@ -193,8 +204,15 @@ impl<S: Sink> ser::Serializer for &mut Encoder<'_, S> {
         Ok(self.tag(Tag::List))
     }
 
-    fn serialize_tuple_struct(self, _: Name, _: usize) -> Result<Self, Error> {
-        Ok(self.tag(Tag::List))
+    #[inline]
+    fn serialize_tuple_struct(self, name: Name, _: usize) -> Result<TupleStruct<'e, 'a, S>, Error> {
+        Ok(TupleStruct {
+            name,
+            parent: self.1,
+            encoder: self.tag(Tag::List),
+            fields: Default::default(),
+            len: 0,
+        })
     }
 
     fn serialize_tuple_variant(self, _: Name, _: u32, name: Name, _: usize) -> Result<Self, Error> {
@@ -229,7 +247,7 @@ macro_rules! collection {
 
             $(fn $method<T: Serialize + ?Sized>(&mut self, $($name: Name,)? value: &T) -> Done {
                 $($name.serialize(&mut **self)?;)?
-                value.serialize(&mut **self)
+                self.nested(value)
             })+
 
             fn end(self) -> Done {
@@ -242,9 +260,49 @@ macro_rules! collection {
 collection! {
     SerializeSeq: serialize_element();
     SerializeTuple: serialize_element();
-    SerializeTupleStruct: serialize_field();
     SerializeTupleVariant: serialize_field();
     SerializeMap: serialize_key(), serialize_value();
     SerializeStruct: serialize_field(name);
     SerializeStructVariant: serialize_field(name);
+}
+
+/// Its fields have no names, so two keys that skip different ones would be written alike.
+struct TupleStruct<'e, 'a, S> {
+    encoder: &'e mut Encoder<'a, S>,
+    name: Name,
+    parent: (Extent, Name),
+    fields: [Extent; 12],
+    len: usize,
+}
+
+impl<S: Sink> ser::SerializeTupleStruct for TupleStruct<'_, '_, S> {
+    type Ok = ();
+    type Error = Error;
+
+    #[inline]
+    fn serialize_field<T: Serialize + ?Sized>(&mut self, value: &T) -> Done {
+        if let Some(field) = self.fields.get_mut(self.len) {
+            *field = Extent::of(value);
+        }
+        self.len += 1;
+        self.encoder.nested(value)
+    }
+
+    #[inline]
+    fn end(self) -> Done {
+        let (whole, path) = self.parent;
+        // In any other type that holds the struct, a gap may be an enum's tag or another field.
+        let is_the_struct = || {
+            let path = path.split('<').next().unwrap_or(path);
+            path.rsplit("::").next() == Some(self.name)
+        };
+        let fields = self.fields.get(..self.len);
+        if fields.is_some_and(|fields| whole.has_gap(fields)) && is_the_struct() {
+            return Err(ser::Error::custom(format_args!(
+                "the tuple struct {} skips a field and could pass for another key, so name its fields",
+                self.name
+            )));
+        }
+        self.encoder.tag(Tag::End).done()
+    }
 }

@@ -158,3 +158,13 @@ fn typed_calls_allocate_nothing_of_their_own() {
     calls();
     assert_eq!(allocations_in(calls), 0);
 }
+
+#[cfg(feature = "serde")]
+#[test]
+fn a_typed_insert_allocates_only_the_copy_that_it_reads_back() {
+    let table = Cache::new(MIB).unwrap().typed::<u8, Vec<String>>("rows");
+    let value = vec!["one".to_owned(), "two".to_owned()];
+    table.insert(&1, &value).unwrap();
+    let read = allocations_in(|| _ = black_box(table.get(&1)));
+    assert_eq!(allocations_in(|| table.insert(&1, &value).unwrap()), read);
+}

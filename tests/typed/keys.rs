@@ -106,3 +106,52 @@ fn a_key_that_cannot_be_encoded_is_refused_and_absent_but_still_loads() {
         (0, 1)
     );
 }
+
+#[test]
+fn tuple_keys_that_skip_different_fields_never_share_a_value() {
+    #[derive(Serialize)]
+    struct Range<T>(
+        u64,
+        #[serde(skip_serializing_if = "Option::is_none")] Option<T>,
+        #[serde(skip_serializing_if = "Option::is_none")] Option<T>,
+    );
+
+    fn check<K: Serialize>(keys: [K; 2]) {
+        let table = cache().typed::<K, usize>("");
+        let stored = [0, 1].map(|at| table.insert(&keys[at], &at));
+        assert!(stored.iter().any(Result::is_err));
+        for (at, stored) in stored.iter().enumerate() {
+            assert_eq!(table.get(&keys[at]), stored.is_ok().then_some(at));
+            if let Err(error) = stored {
+                assert!(matches!(error, TypedError::Key(_)));
+                assert!(error.to_string().contains("name"), "{error}");
+            }
+        }
+    }
+
+    check([Range(1, Some(1_u8), None), Range(1, None, Some(1))]);
+    check([Range(1, Some("a"), None), Range(1, None, Some("a"))].map(|key| (7, Some(key))));
+}
+
+#[test]
+fn padding_in_a_tuple_key_is_not_taken_for_a_skipped_field() {
+    #[derive(Serialize)]
+    #[repr(C)]
+    struct Padded(u8, u64, (), u16, u32);
+
+    #[derive(Serialize)]
+    struct Mixed(u8, String, bool, u32);
+
+    #[derive(Serialize)]
+    #[serde(untagged)]
+    enum Within {
+        One(Padded),
+        Other(Mixed),
+    }
+
+    let padded = |n| Padded(n, 2, (), 3, 4);
+    let mixed = |n| Mixed(n, "a".into(), true, 4);
+    assert_distinct(&[1, 2].map(padded));
+    assert_distinct(&[1, 2].map(mixed));
+    assert_distinct(&[Within::One(padded(1)), Within::Other(mixed(1))]);
+}

@@ -2,6 +2,9 @@
 
 mod keys;
 mod loads;
+mod properties;
+mod refusals;
+mod shapes;
 mod stored;
 mod support;
 mod user_code;
