@@ -1,4 +1,4 @@
-//! Simulated time for caches that take no clock.
+//! Simulated time for caches that take no clock, and a thread's processor time.
 //!
 //! `moka` and `segcache` both end up in the C library's `clock_gettime`, so on Linux this program
 //! defines that function itself. A thread that simulates nothing gets the real time.
@@ -46,6 +46,25 @@ impl Drop for Simulation {
 /// This thread's simulated time.
 pub fn now() -> Duration {
     SIMULATED.get().expect("this thread runs a simulation")
+}
+
+/// The processor time that this thread has used, in the kernel too.
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+pub fn thread_time() -> Result<Duration> {
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: `time` is a `timespec` to fill.
+    let status = unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time) };
+    ensure!(status == 0, "cannot read the thread's processor time");
+    Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn thread_time() -> Result<Duration> {
+    anyhow::bail!("processor time is measured on Linux only; choose other sections")
 }
 
 #[cfg(target_os = "linux")]

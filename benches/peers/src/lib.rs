@@ -4,7 +4,7 @@
 //! a [`worker`] is a process that holds one rig, a [`race`] alternates among workers, and each of
 //! the [`sections`] turns its figures into part of the [`report`]. For keys and values of
 //! many lengths, [`calls`] takes the place of the stores and the rig, as [`typed`] does for
-//! structs and [`large`] for large values.
+//! structs, [`large`] for large values and [`pauses`] for the slowest inserts.
 
 #![deny(unsafe_code)]
 
@@ -14,6 +14,7 @@ pub mod clock;
 pub mod common;
 pub mod contender;
 pub mod large;
+pub mod pauses;
 pub mod race;
 pub mod report;
 pub mod rig;

@@ -68,6 +68,12 @@ struct Compare {
     /// The entries in the standard cache; other sizes scale with it [default: 1000000]
     #[arg(long, value_parser = entry_count())]
     entries: Option<usize>,
+    /// The capacity for `pauses` and `waits`, in MiB [default: 256 and 4096]
+    #[arg(long, value_parser = between(16, 1 << 20))]
+    mib: Option<usize>,
+    /// In `pauses` and `waits`, measure ringbin only with `huge_pages(false)`
+    #[arg(long)]
+    no_huge_pages: bool,
     /// Write to the pages in this folder, even in a trial
     #[arg(long)]
     docs: Option<PathBuf>,
@@ -183,6 +189,8 @@ impl Compare {
             || self.threads.is_some()
             || self.rounds.is_some()
             || self.entries.is_some()
+            || self.mib.is_some()
+            || self.no_huge_pages
             || cfg!(debug_assertions);
         self.docs.as_deref().or((!trial).then_some(Path::new(DOCS)))
     }
@@ -214,6 +222,8 @@ impl Compare {
                 .rounds
                 .unwrap_or(if self.quick { QUICK_ROUNDS } else { ROUNDS }),
             entries: self.entries.unwrap_or(STANDARD_ENTRIES),
+            capacity: self.mib.map(|mib| mib << 20),
+            huge_pages: !self.no_huge_pages,
             quick: self.quick,
         }
     }

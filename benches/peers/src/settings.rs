@@ -14,6 +14,10 @@ pub struct Settings {
     pub threads: Vec<usize>,
     pub rounds: usize,
     pub entries: usize,
+    /// The bytes that `pauses` and `waits` use in place of their own capacities.
+    pub capacity: Option<usize>,
+    /// Whether those two sections measure ringbin with its default use of huge pages.
+    pub huge_pages: bool,
     /// Whether a section may shorten its turns.
     pub quick: bool,
 }

@@ -20,7 +20,7 @@ use crate::rig::{CHUNK, Rig, Round, Tail};
 use crate::stores::Workload;
 use crate::stores::expiring::Peer;
 use crate::stores::weighted::{self, Budget, Op};
-use crate::{large, typed};
+use crate::{large, pauses, typed};
 
 /// The hidden subcommand that runs [`serve`].
 pub const SUBCOMMAND: &str = "worker";
@@ -70,6 +70,7 @@ enum Request {
     OpenWeighted(Contender, Budget),
     Serve(Vec<(u64, usize)>),
     PeakGrowth,
+    Pauses(pauses::Setup),
     Count,
     Resident,
     Expiring(Peer, usize),
@@ -92,6 +93,7 @@ pub fn serve() -> Result<()> {
             (Request::Phases { policy, capacity }, _) => {
                 json!(phases::run(policy.parse()?, capacity)?)
             }
+            (Request::Pauses(setup), _) => json!(pauses::run(setup)?),
             (Request::Expiring(peer, entries), _) => json!(peer.resident(entries)?),
             (Request::OpenCalls(side, fill, keys), _) => {
                 json!(bench.insert(Bench::new(side, fill, keys)?).entries())
@@ -190,6 +192,11 @@ impl Worker {
             capacity,
         };
         Self::spawn(Contender::Ringbin(policy))?.ask(&request)
+    }
+
+    /// Runs [`pauses::run`] in a process of its own.
+    pub fn pauses(setup: pauses::Setup) -> Result<Vec<pauses::Pauses>> {
+        Self::spawn_with(setup.contender, &KEEP_FREED)?.ask(&Request::Pauses(setup))
     }
 
     /// Runs [`Peer::resident`] in a process of its own.

@@ -32,6 +32,19 @@ pub fn bars(
     lineup: &[Contender],
     panels: &[Panel<Option<f64>>],
 ) -> String {
+    let names: Vec<_> = (lineup.iter())
+        .map(|one| (one.label(), one.is_ringbin()))
+        .collect();
+    named_bars(title, subtitle, &names, panels)
+}
+
+/// The same for rows that each have a name, and a flag that says whether the row is ringbin's.
+pub fn named_bars(
+    title: &str,
+    subtitle: &str,
+    names: &[(String, bool)],
+    panels: &[Panel<Option<f64>>],
+) -> String {
     const NAMES_WIDTH: f64 = 170.0;
     const ROW: f64 = 25.0;
     const BAR: f64 = 17.0;
@@ -39,37 +52,29 @@ pub fn bars(
     const GAP: f64 = 56.0;
 
     let middle = |row: usize| TOP + (row as f64 + 0.9) * ROW;
-    let mut svg = Svg::new(middle(lineup.len()) + 6.0, title, subtitle);
-    let weight = |one: Contender| {
-        if one.is_ringbin() {
-            "font-weight='700'"
-        } else {
-            ""
-        }
+    let mut svg = Svg::new(middle(names.len()) + 6.0, title, subtitle);
+    let weight = |ours: bool| {
+        if ours { "font-weight='700'" } else { "" }
     };
-    for (row, &one) in lineup.iter().enumerate() {
-        let style = format!("text-anchor='end' {}", weight(one));
-        svg.text(
-            (MARGIN + NAMES_WIDTH - 10.0, middle(row)),
-            &style,
-            &one.label(),
-        );
+    for (row, (name, ours)) in names.iter().enumerate() {
+        let style = format!("text-anchor='end' {}", weight(*ours));
+        svg.text((MARGIN + NAMES_WIDTH - 10.0, middle(row)), &style, name);
     }
     let width = (WIDTH - MARGIN - NAMES_WIDTH) / panels.len() as f64;
     for (column, panel) in panels.iter().enumerate() {
         let left = MARGIN + NAMES_WIDTH + column as f64 * width;
         svg.text((left, TOP - 4.0), "font-weight='600'", &panel.title);
         let longest = panel.figures.iter().flatten().copied().fold(0.0, f64::max);
-        for (row, (&one, figure)) in lineup.iter().zip(&panel.figures).enumerate() {
+        for (row, (&(_, ours), figure)) in names.iter().zip(&panel.figures).enumerate() {
             let Some(figure) = figure else { continue };
             let (length, top) = (figure / longest * (width - GAP), middle(row) - BAR / 2.0);
-            let fill = if one.is_ringbin() { OURS } else { THEIRS };
+            let fill = if ours { OURS } else { THEIRS };
             svg.add(format!(
                 "<rect x='{left:.1}' y='{top:.1}' width='{length:.1}' height='{BAR}' rx='2' fill='{fill}'/>"
             ));
             svg.text(
                 (left + length + 6.0, middle(row)),
-                weight(one),
+                weight(ours),
                 &format!("{figure:.1}"),
             );
         }

@@ -1,6 +1,7 @@
 //! Markdown tables that also line up in a terminal, and the words and figures in them.
 
 use std::fmt;
+use std::time::Duration;
 
 use crate::race::Spread;
 
@@ -80,6 +81,10 @@ pub fn grouped(number: usize) -> String {
         0..1000 => number.to_string(),
         _ => format!("{},{:03}", grouped(number / 1000), number % 1000),
     }
+}
+
+pub fn millis(time: Duration) -> String {
+    format!("{:.2}", 1e3 * time.as_secs_f64())
 }
 
 pub fn mebibytes(bytes: f64) -> f64 {

@@ -8,10 +8,12 @@ mod latency;
 mod later;
 mod lifetimes;
 mod memory;
+mod pauses;
 mod policies;
 mod sizes;
 mod speed;
 mod typed;
+mod waits;
 
 use anyhow::Result;
 use clap::ValueEnum;
@@ -36,6 +38,10 @@ pub enum Section {
     Cases,
     /// The 99.9th percentile and the worst call
     Latency,
+    /// The slowest inserts through a fill and changes of size, beside quick_cache and moka
+    Pauses,
+    /// How long work on the whole cache keeps another thread's call waiting
+    Waits,
     /// Bytes of overhead an entry
     Footprint,
     /// Hit ratio on the traces, at equal entry counts
@@ -82,6 +88,8 @@ impl Section {
             Self::Large => large::run(settings, progress),
             Self::Cases => speed::cases(settings, progress),
             Self::Latency => latency::run(settings, progress),
+            Self::Pauses => pauses::run(settings, progress),
+            Self::Waits => waits::run(settings, progress),
             Self::Footprint => footprint::run(settings, progress),
             Self::Hits => hits::run(settings, progress),
             Self::Memory => memory::run(settings, progress),

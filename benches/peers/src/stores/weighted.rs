@@ -145,12 +145,12 @@ pub fn open<V: Value>(contender: Contender, budget: Budget) -> Result<Serve> {
 }
 
 #[derive(Clone, Copy)]
-struct Weight {
-    overhead: usize,
+pub(crate) struct Weight {
+    pub overhead: usize,
 }
 
 impl Weight {
-    fn of<V: Value>(self, value: &V) -> u32 {
+    pub fn of<V: Value>(self, value: &V) -> u32 {
         u32::try_from(value.size() + self.overhead).unwrap_or(u32::MAX)
     }
 }
