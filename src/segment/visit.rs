@@ -82,6 +82,17 @@ impl Segment {
         let (measure, live) = (shortage.measure(), self.store.live());
         let (before, weight) = (self.store.usage(), self.store.weight());
         let mut quota = self.store.usage_of(queue).entries.div_ceil(VISIT_PART);
+        let enough = match shortage {
+            // Half a step more, and what a trim must leave, so that the ring can then be trimmed by a step.
+            Shortage::Memory { page } => {
+                self.step(queue, page) / 2 * 3 + 2 * self.leeway(self.store.layout())
+            }
+            Shortage::Limit(_, amount) => amount,
+        };
+        if self.store.layout().is_long() && self.store.ring(queue).live() >= 2 * enough {
+            // A visit that stopped short would free no page, and leave the writer to start again elsewhere.
+            quota *= VISIT_PART / 2;
+        }
         if !self.policy.has_queues() {
             // Only the first is known to be cold, so more go only if the writer goes on needing them.
             quota = quota.min(search.victims + 1);
@@ -103,13 +114,11 @@ impl Segment {
             }
             let from_rings = live - self.store.live();
             let is_enough = match shortage {
-                // Half a step more, so that the ring can then be trimmed by one.
-                Shortage::Memory { page } => {
-                    from_rings >= self.step(queue, page) / 2 * 3
-                        || weight - self.store.weight() - from_rings >= BATCH
+                Shortage::Memory { .. } => {
+                    from_rings >= enough || weight - self.store.weight() - from_rings >= BATCH
                 }
-                Shortage::Limit(_, amount) => {
-                    measure.of(before) - measure.of(self.store.usage()) >= amount
+                Shortage::Limit(..) => {
+                    measure.of(before) - measure.of(self.store.usage()) >= enough
                 }
             };
             if is_enough || self.store.usage_of(queue).entries == 0 || self.blocks_promotion(queue)

@@ -65,6 +65,32 @@ fn traffic(cache: &Cache, rng: &mut fastrand::Rng, out: &mut Vec<u8>) {
     }
 }
 
+#[test]
+fn values_in_pieces_and_dropping_keys_allocate_nothing() {
+    use ringbin::bytes::Buf;
+
+    for listens in [false, true] {
+        let builder = Cache::builder(8 * MIB).hash_seed(1);
+        let builder = if listens {
+            builder.on_removal(|_, _, _| ())
+        } else {
+            builder
+        };
+        let (cache, body) = (builder.build().unwrap(), [0; 20_000]);
+        let round = || {
+            for number in 0..60 {
+                let body = &body[..[10, 1_000, 20_000][number % 3]];
+                cache
+                    .insert_buf(key(number), b"header".chain(body))
+                    .unwrap();
+            }
+            assert_eq!(cache.remove_keys(|key| key[0] % 2 == 0), 30);
+        };
+        (0..20).for_each(|_| round());
+        assert_eq!(allocations_in(round), 0);
+    }
+}
+
 fn assert_steady_state_allocates_nothing(options: fn(Builder) -> Builder) {
     for builder in builders(512 * KIB) {
         let cache = options(builder).build().unwrap();

@@ -56,7 +56,7 @@ fn run_child() -> Result<(), String> {
 /// Writes past the harness, which would hide the message of a test that passes.
 fn skip(reason: &str) {
     let thread = thread::current();
-    writeln!(io::stderr(), "skipped {}: {reason}", thread.name().unwrap()).unwrap();
+    let _ = writeln!(io::stderr(), "skipped {}: {reason}", thread.name().unwrap());
 }
 
 fn alone(test: impl FnOnce()) {

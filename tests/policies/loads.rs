@@ -62,7 +62,9 @@ impl Traffic {
         for step in 0..rounds * entries {
             let key = first + step;
             let mut plan = |lag: u64, op: Op| {
-                (planned.get_mut((step + lag) as usize)).map(|due: &mut Vec<_>| due.push(op));
+                if let Some(due) = planned.get_mut((step + lag) as usize) {
+                    Vec::push(due, op);
+                }
             };
             match self {
                 Self::ReadLater(lags) => {

@@ -306,8 +306,9 @@ impl S3Fifo {
         match queue {
             Queue::Probation => {
                 let rate = self.admission.rate() + weight.map_or(0.0, Weight::unread_rate);
-                let is_admitted =
-                    !(self.is_fetching && self.is_scanning()) && luck().is_below(rate);
+                let is_admitted = rate > 0.0
+                    && !(self.is_fetching && self.is_scanning())
+                    && luck().is_below(rate);
                 if (meta.hits() > 0 || is_admitted) && !must_evict {
                     return Verdict::Keep;
                 }
