@@ -4,7 +4,7 @@ use super::limits::Allowance;
 use super::state::Room;
 use crate::policy::Measure;
 use crate::segment::Fullness;
-use crate::shard::ShardState;
+use crate::shard::{Shard, ShardState};
 use crate::store::{Key, NewRecord, Queue, Usage};
 
 /// What other segments must give up before an entry is stored.
@@ -40,6 +40,26 @@ impl Room {
                     && state.segment.store().lends()
                     && has_unused())
                 && state.report.take_quiet(size))
+    }
+
+    /// The limits that a lone segment is to keep to as it stores an entry of `size`, if it evicts in
+    /// batches. They are decided first, since making room in memory may take it just under a limit.
+    pub fn batch_limits(&self, shard: &Shard, key: Key, size: usize) -> Option<Usage> {
+        let is_batched = self.planner.segments == 1 && self.planner.options.evict_to < 1.0;
+        let segment = &is_batched.then(|| shard.lock.read())?.segment;
+        let (mut wanted, mut most) = (
+            segment.store().usage() + Usage::one(size),
+            segment.limits.most,
+        );
+        if let Some((_, old)) = segment.store().find(key) {
+            wanted -= Usage::one(old.payload());
+        }
+        for measure in Measure::BOTH {
+            if measure.of(wanted) > measure.of(most) {
+                *measure.of_mut(&mut most) = segment.limits.floor(measure);
+            }
+        }
+        Some(most)
     }
 
     /// Sees that a segment may store `new`. A need of memory for its rings is given only if it

@@ -113,7 +113,7 @@ impl<'a> PendingWrite<'a> {
     ) -> Result<bool, InsertError> {
         let (Writer { shards, room, .. }, key, value) = (self.writer, self.key, self.value);
         let (shard, size) = (shards.of(key), self.size());
-        let mut extent = None;
+        let (mut extent, batch) = (None, room.batch_limits(shard, key, size));
         loop {
             if extent.is_none() && room.bounds().is_large(size) {
                 self.limits.1 = [None, None];
@@ -130,7 +130,9 @@ impl<'a> PendingWrite<'a> {
             }
             cx.now = shards.clock().refresh(cx.now);
             let intent = intent(&mut state, cx.now);
+            let most = batch.map(|batch| std::mem::replace(&mut state.segment.limits.most, batch));
             let result = self.attempt(&mut state, extent.as_ref(), intent, cx);
+            state.segment.limits.most = most.unwrap_or(state.segment.limits.most);
             if result.is_some() {
                 state.is_updating = false;
                 if let Some(displaced) = self.reclaimer.take_displaced() {
