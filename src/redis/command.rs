@@ -65,6 +65,14 @@ impl Command<'_> {
         matches!(self.action, Action::Read)
     }
 
+    /// The bytes of its key and any value.
+    pub fn size(&self) -> usize {
+        match self.action {
+            Action::Set { value, .. } => self.key.len() + value.len(),
+            Action::Read | Action::Delete => self.key.len(),
+        }
+    }
+
     /// A pipeline is written as one, so nothing comes between an `ASKING` and the one command that
     /// it covers.
     pub fn write(&self, is_asking: bool, to: &mut Pipeline) {

@@ -2,10 +2,10 @@
 //! reconnects, so tracking is turned on once.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use redis::aio::{ConnectionLike, MultiplexedConnection};
-use redis::{AsyncConnectionConfig, Client, Pipeline, ServerError, Value, pipe};
+use redis::{AsyncConnectionConfig, Client, FromRedisValue, Pipeline, ServerError, Value, pipe};
 
 use super::command::{Command, OutOfStep, Refusal, Reply};
 use super::copies::{Copies, Tracking, Trust};
@@ -22,6 +22,8 @@ pub struct Connection {
     pub tracking: Arc<Tracking>,
     pub address: Address,
     pub reporter: Reporter,
+    /// Until it refuses `CLUSTER MYID`. Each refusal goes in the server's log of denials.
+    gives_name: AtomicBool,
 }
 
 impl Connection {
@@ -47,15 +49,31 @@ impl Connection {
             tracking,
             address: address.clone(),
             reporter,
+            gives_name: AtomicBool::new(true),
         })
     }
 
-    pub async fn track(&self) -> Result<(), Error> {
+    /// Checks that the server holds keys, chooses the database, and turns tracking on.
+    pub async fn greet(&self, database: i64) -> Result<(), Error> {
         const NAME: &str = "CLIENT TRACKING";
-        // Without NOLOOP, so that a write that its caller gave up on still invalidates.
-        match self.ask(NAME, ["CLIENT TRACKING ON"]).await? {
-            [Value::Okay] => Ok(()),
-            [other] => Err(self.reject(NAME, other)),
+        // The client library keeps the reply to its own HELLO, which every user may send. There is
+        // no NOLOOP, so that a write that its caller gave up on still invalidates.
+        let [hello, tracking] = self.ask(NAME, ["HELLO 3", "CLIENT TRACKING ON"]).await?;
+        if is_sentinel(&hello) {
+            return Err(self.reporter.sentinel());
+        }
+        self.expect_ok(NAME, tracking)?;
+        if database != 0 {
+            let [reply] = self.ask("SELECT", [&format!("SELECT {database}")]).await?;
+            self.expect_ok("SELECT", reply)?;
+        }
+        Ok(())
+    }
+
+    fn expect_ok(&self, name: &str, reply: Value) -> Result<(), Error> {
+        match reply {
+            Value::Okay => Ok(()),
+            other => Err(self.reject(name, other)),
         }
     }
 
@@ -70,12 +88,22 @@ impl Connection {
 
     /// Serves as a [`ping`](Self::ping) too.
     pub async fn view(&self) -> Result<View, Error> {
-        const NAMES: [&str; 2] = ["CLUSTER INFO", "CLUSTER SLOTS"];
-        match self.ask(NAMES[0], NAMES).await? {
-            [refusal @ Value::ServerError(_), _] => Err(self.reject(NAMES[0], refusal)),
-            [_, refusal @ Value::ServerError(_)] => Err(self.reject(NAMES[1], refusal)),
+        const INFO: &str = "CLUSTER INFO";
+        const SLOTS: &str = "CLUSTER SLOTS";
+        // The id is asked for each time, since a reset changes it and leaves connections open.
+        let (replies, id) = if self.gives_name.load(Relaxed) {
+            let [info, slots, id] = self.ask(INFO, [INFO, SLOTS, "CLUSTER MYID"]).await?;
+            let id = Some(id).filter(|id| !matches!(id, Value::ServerError(_)));
+            self.gives_name.store(id.is_some(), Relaxed);
+            ([info, slots], id)
+        } else {
+            (self.ask(INFO, [INFO, SLOTS]).await?, None)
+        };
+        match replies {
+            [refusal @ Value::ServerError(_), _] => Err(self.reject(INFO, refusal)),
+            [_, refusal @ Value::ServerError(_)] => Err(self.reject(SLOTS, refusal)),
             [info, slots] => {
-                View::parse(&self.address, info, slots).ok_or_else(|| self.out_of_step(NAMES[1]))
+                View::parse(&self.address, info, slots, id).ok_or_else(|| self.out_of_step(SLOTS))
             }
         }
     }
@@ -155,6 +183,13 @@ impl Connection {
         self.tracking.advance(Trust::OutOfStep);
         self.reporter.out_of_step(name)
     }
+}
+
+/// From the reply to `HELLO`.
+fn is_sentinel(hello: &Value) -> bool {
+    let is = |value, text| String::from_redis_value_ref(value).is_ok_and(|it| it == text);
+    let mut fields = hello.as_map_iter().into_iter().flatten();
+    fields.any(|(field, value)| is(field, "mode") && is(value, "sentinel"))
 }
 
 impl Drop for Connection {

@@ -9,7 +9,7 @@ use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo, ProtocolVersion}
 use super::error::{Error, Reporter};
 use super::settings::{Settings, Timing};
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Address {
     Tcp(Arc<str>, u16),
     Socket(Arc<str>),
@@ -91,6 +91,11 @@ impl Endpoint {
         self.seeds.iter().cloned()
     }
 
+    pub fn database(&self) -> i64 {
+        self.first.redis_settings().db()
+    }
+
+    /// Without the database, which is chosen once it is known what the server is.
     pub fn info(&self, address: &Address) -> ConnectionInfo {
         let mut addr = self.first.addr().clone();
         if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
@@ -99,7 +104,11 @@ impl Endpoint {
         {
             (*host, *port) = (new_host.to_string(), *new_port);
         }
-        self.first.clone().set_addr(addr)
+        let settings = self.first.redis_settings().clone().set_db(0);
+        self.first
+            .clone()
+            .set_addr(addr)
+            .set_redis_settings(settings)
     }
 
     pub fn reporter(&self, address: &impl fmt::Display) -> Reporter {

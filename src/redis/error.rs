@@ -97,6 +97,12 @@ use ErrorKind::{Config, Denied, Refused, TimedOut, Unavailable, Unsupported, Wro
 const NO_TRACKING: &str = "it lacks HELLO 3 or CLIENT TRACKING, or this command; use Redis 6 or \
                            later or Valkey, with no proxy between and no command disabled";
 const NOT_NOW: &str = "try again shortly";
+const LARGE_REQUEST: &str = "if it is up, the request is probably over its \
+                             client-query-buffer-limit or proto-max-bulk-len; raise that limit, \
+                             or use smaller keys and values";
+const LARGE_REPLY: &str = "a reply to this or a concurrent read is probably over its \
+                           client-output-buffer-limit or maxmemory-clients, as its log may show; \
+                           raise that limit, or read smaller values or fewer keys at once";
 const TOO_SLOW: &str = "check that it is up, or raise the timeout";
 
 /// What to make of an error that has one of these marks. A mark is the server's code for the error,
@@ -123,7 +129,7 @@ const DIAGNOSES: &[(&[&str], ErrorKind, &str)] = &[
         "it is not a cluster; use connect",
     ),
     (
-        &["switch database", "SELECT is not allowed"],
+        &["DB index", "SELECT is not allowed"],
         Config,
         "check the database number in the URL",
     ),
@@ -137,6 +143,7 @@ const DIAGNOSES: &[(&[&str], ErrorKind, &str)] = &[
         Unavailable,
         NOT_NOW,
     ),
+    (&["invalid bulk length"], Refused, LARGE_REQUEST),
     (
         &["READONLY"],
         Refused,
@@ -263,6 +270,27 @@ impl Reporter {
     pub fn out_of_step(&self, command: &str) -> Error {
         let cause = "its replies were out of step with the requests, so the connection was closed";
         self.report(Unavailable, command, cause, NOT_NOW)
+    }
+
+    pub fn large_request(&self, command: &str, len: usize) -> Error {
+        let cause = format!("it closed the connection on a request of {len} bytes");
+        self.report(Unavailable, command, &cause, LARGE_REQUEST)
+    }
+
+    pub fn large_reply(&self, command: &str, tries: u32) -> Error {
+        let cause = format!("it takes connections, but closed {tries} in a row before replying");
+        self.report(Unavailable, command, &cause, LARGE_REPLY)
+    }
+
+    pub fn sentinel(&self) -> Error {
+        let remedy = "connect to the primary instead, whose address it gives for \
+                      SENTINEL get-master-addr-by-name";
+        self.report(
+            Config,
+            "connect",
+            "it is a Sentinel, which holds no keys",
+            remedy,
+        )
     }
 
     pub fn stranger(&self) -> Error {

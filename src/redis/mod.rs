@@ -12,6 +12,7 @@
 // remote      the rest of each call; `fills` orders a loaded value against this process's writes
 // router      takes commands to their nodes, and follows redirects
 // topology    knows the nodes, and which serves each slot
+// members     knows at which address each node is
 // node        keeps one node connected, with a heartbeat
 // connection  exchanges commands for replies, and knows the slots that it has read from
 // copies      drops local copies
@@ -22,6 +23,7 @@ mod copies;
 mod endpoint;
 mod error;
 mod fills;
+mod members;
 mod near_cache;
 mod node;
 mod remote;

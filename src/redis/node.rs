@@ -19,7 +19,7 @@ use super::connection::Connection;
 use super::copies::{Copies, Trust};
 use super::endpoint::{Address, Endpoint};
 use super::error::Error;
-use super::view::{Names, View};
+use super::view::{Name, Names, View};
 
 /// Tries to connect begin at least this far apart, doubling with each failure.
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
@@ -51,6 +51,7 @@ pub struct Context {
 pub struct Node {
     pub address: Address,
     status: watch::Receiver<Status>,
+    name: Arc<Mutex<Option<Name>>>,
     hurry: Arc<Notify>,
     task: AbortHandle,
 }
@@ -58,16 +59,19 @@ pub struct Node {
 impl Node {
     pub fn start(context: &Arc<Context>, address: Address) -> Arc<Self> {
         let ((sender, status), hurry) = (watch::channel(None), Arc::new(Notify::new()));
+        let name = Arc::default();
         let keeper = Keeper {
             context: Arc::clone(context),
             address: address.clone(),
             status: sender,
+            name: Arc::clone(&name),
             hurry: Arc::clone(&hurry),
         };
         let task = context.runtime.spawn(keeper.run()).abort_handle();
         Arc::new(Self {
             address,
             status,
+            name,
             hurry,
             task,
         })
@@ -87,6 +91,20 @@ impl Node {
 
     pub fn is_connected(&self) -> bool {
         matches!(&*self.status.borrow(), Some(Ok(it)) if it.tracking.trust() == Trust::Whole)
+    }
+
+    /// Whether its latest try to connect has failed.
+    pub fn is_down(&self) -> bool {
+        matches!(&*self.status.borrow(), Some(Err(_)))
+    }
+
+    /// Who was at this address last, or is expected there.
+    pub fn name(&self) -> Option<Name> {
+        self.name.lock().clone()
+    }
+
+    pub fn set_name(&self, name: Name) {
+        *self.name.lock() = Some(name);
     }
 
     pub fn connection_now(&self) -> Option<Arc<Connection>> {
@@ -126,6 +144,7 @@ struct Keeper {
     context: Arc<Context>,
     address: Address,
     status: watch::Sender<Status>,
+    name: Arc<Mutex<Option<Name>>>,
     hurry: Arc<Notify>,
 }
 
@@ -157,7 +176,7 @@ impl Keeper {
         } = &*self.context;
         let connection = Connection::open(endpoint, &self.address, copies).await?;
         let greet = async {
-            connection.track().await?;
+            connection.greet(endpoint.database()).await?;
             self.check(&connection).await
         };
         let limit = endpoint.timing.response_timeout;
@@ -171,13 +190,14 @@ impl Keeper {
             return connection.ping().await.map(|()| None);
         }
         // An address may pass to a node of another cluster, which has other values for our keys.
-        let (mut view, mut names) = (connection.view().await?, self.context.names.lock());
+        let (view, mut names) = (connection.view().await?, self.context.names.lock());
         names.remove(&self.address);
-        if !view.names.is_empty() {
-            if !names.is_empty() && names.values().all(|it| it.is_disjoint(&view.names)) {
+        let listed: Names = view.nodes.keys().cloned().collect();
+        if !listed.is_empty() {
+            if !names.is_empty() && names.values().all(|it| it.is_disjoint(&listed)) {
                 return Err(connection.reporter.stranger());
             }
-            names.insert(self.address.clone(), std::mem::take(&mut view.names));
+            names.insert(self.address.clone(), listed);
         }
         Ok(Some(view))
     }
@@ -211,9 +231,10 @@ impl Keeper {
                 let is_same = epoch
                     .replace(view.own_epoch)
                     .is_none_or(|it| it == view.own_epoch);
-                match view.rank.is_up && is_same {
-                    true => connection.tracking.keep_only(&view.slots_of(&self.address)),
-                    false => connection.tracking.flush(),
+                let name = view.own_name.clone().or_else(|| self.name.lock().clone());
+                match name.filter(|_| view.rank.is_up && is_same) {
+                    Some(name) => connection.tracking.keep_only(&view.slots_of(&name)),
+                    None => connection.tracking.flush(),
                 }
                 let _ = self
                     .context

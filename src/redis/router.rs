@@ -24,6 +24,8 @@ const PROMPT_TRIES: u32 = 3;
 const MOST_TRIES: u32 = 20;
 /// A request or a reply over the server's limit closes the connection each time, and drops its copies.
 const MOST_LOSSES: u32 = 2;
+/// A server's limits on a request cannot be set below 1 MiB, which includes its framing.
+const LARGE_REQUEST: usize = 1_000_000;
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
@@ -98,7 +100,7 @@ impl Router {
     ) -> Result<Vec<Reply>, Error> {
         let mut replies: Vec<_> = commands.iter().map(|_| Reply::default()).collect();
         let mut waiting: Vec<_> = (0..commands.len()).map(Pending::new).collect();
-        let mut losses = 0;
+        let (mut losses, mut closures) = (0, 0);
         while let Some(first) = waiting.first_mut() {
             first.pause(deadline).await?;
             let target = |it: &Pending| match &it.redirect {
@@ -137,15 +139,21 @@ impl Router {
                         }
                     }
                 }
-                // A read is safe to repeat, on the next connection.
-                Err(error) if losses < MOST_LOSSES && command.is_read() => {
-                    losses += 1;
+                Err(error) => {
+                    let is_closed = connection.tracking.trust() != Trust::OutOfStep;
+                    (losses, closures) = (losses + 1, closures + u32::from(is_closed));
+                    // A read is safe to repeat, on the next connection.
+                    if losses > MOST_LOSSES || !command.is_read() {
+                        let sizes = batch.iter().map(|it| commands[it.at].size());
+                        let size = sizes.max().unwrap_or(0);
+                        let limit = likely_limit(&connection, command.name(), size, closures);
+                        return Err(limit.filter(|_| is_closed).unwrap_or(error).unanswered());
+                    }
                     for mut pending in batch {
                         pending.retry(error.clone());
                         waiting.push(pending);
                     }
                 }
-                Err(error) => return Err(error.unanswered()),
             }
         }
         Ok(replies)
@@ -165,7 +173,10 @@ impl Router {
                 parse_redirect(&refusal, &from.address).map(|(slot, address)| {
                     let is_asking = code == "ASK";
                     let moved = (!is_asking).then_some(slot);
-                    (self.topology.redirect(address, moved), is_asking)
+                    (
+                        self.topology.redirect(&from.address, address, moved),
+                        is_asking,
+                    )
                 })
             }
             "TRYAGAIN" | "CLUSTERDOWN" if is_cluster => {
@@ -226,6 +237,15 @@ impl Pending {
         }
         Ok(())
     }
+}
+
+/// A server closes a connection that passes one of its limits, and tells only its log. So the cause
+/// is guessed from the request's `size`, or from its having closed every connection that it was on.
+fn likely_limit(on: &Connection, command: &str, size: usize, closures: u32) -> Option<Error> {
+    if size >= LARGE_REQUEST {
+        return Some(on.reporter.large_request(command, size));
+    }
+    (closures > MOST_LOSSES).then(|| on.reporter.large_reply(command, closures))
 }
 
 /// From `3999 host:6381`.

@@ -1,29 +1,25 @@
 //! The nodes, and which of them serves each slot.
 //!
 //! Every node's heartbeat brings its view of the cluster, and the map follows those that no
-//! connected node outranks. A wrong map costs only a redirect, since a node refuses what is not its
-//! own.
+//! connected node outranks. A view says only who serves a slot: where that node is to be found is
+//! for [`Members`]. A wrong map costs only a redirect, since a node refuses what is not its own.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::RangeInclusive;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use futures_util::future::select_ok;
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
-use tokio::time::Instant;
 
 use super::copies::Copies;
 use super::endpoint::{Address, Endpoint};
 use super::error::Error;
+use super::members::Members;
 use super::node::{Context, News, Node};
 use super::slot::Slot;
-use super::view::{Rank, View};
-
-/// A node with no slots is kept for this long after it was wanted: it may be importing its first.
-const LINGER: Duration = Duration::from_secs(10);
+use super::view::{Name, View};
 
 pub struct Topology {
     pub context: Arc<Context>,
@@ -33,21 +29,15 @@ pub struct Topology {
 
 #[derive(Default)]
 struct Map {
-    members: HashMap<Address, Member>,
-    /// Runs of slots, in order.
+    members: Members,
+    /// Runs of slots in order, from the view that was last followed.
+    primaries: Vec<(RangeInclusive<Slot>, Name)>,
+    /// The same, with the way to each.
     runs: Vec<(RangeInclusive<Slot>, Arc<Node>)>,
     /// What redirects have said since.
     moved: HashMap<Slot, Arc<Node>>,
     /// Whom to ask, with the seeds, if no member answers.
     replicas: Vec<Address>,
-}
-
-struct Member {
-    node: Arc<Node>,
-    /// That of its latest view.
-    rank: Rank,
-    /// When it was last redirected to, or turned to for want of others.
-    wanted: Option<Instant>,
 }
 
 impl Topology {
@@ -65,7 +55,7 @@ impl Topology {
         let map = RwLock::default();
         let topology = Arc::new(Self { context, map });
         let (context, seeds) = (&topology.context, topology.context.endpoint.seeds());
-        let start = |seed| Arc::clone(&topology.map.write().member(context, seed).node);
+        let start = |seed| Arc::clone(topology.map.write().members.start(context, seed));
         let seeds: Vec<_> = seeds.map(start).collect();
         select_ok(seeds.iter().map(|seed| Box::pin(seed.connection()))).await?;
         if context.endpoint.is_cluster {
@@ -86,7 +76,7 @@ impl Topology {
     pub fn owner(&self, key: &[u8]) -> Option<Arc<Node>> {
         let map = self.map.read();
         if !self.context.endpoint.is_cluster {
-            return map.members.values().next().map(|it| Arc::clone(&it.node));
+            return map.members.nodes().next().cloned();
         }
         let slot = Slot::of(key);
         let run = map.runs.partition_point(|(slots, _)| *slots.end() < slot);
@@ -94,12 +84,12 @@ impl Topology {
         map.moved.get(&slot).or(run.map(|(_, node)| node)).cloned()
     }
 
-    /// The node that a redirect names, and from now on the owner of any slot that has `moved`.
-    pub fn redirect(&self, address: Address, moved: Option<Slot>) -> Arc<Node> {
+    /// The node that `source` means by `address`, and from now on the owner of any slot that has
+    /// `moved`.
+    pub fn redirect(&self, source: &Address, address: Address, moved: Option<Slot>) -> Arc<Node> {
         let mut map = self.map.write();
-        let member = map.member(&self.context, address);
-        member.wanted = Some(Instant::now());
-        let node = Arc::clone(&member.node);
+        let address = map.members.meant_by(source, &address).unwrap_or(address);
+        let node = map.members.want(&self.context, address);
         map.moved
             .extend(moved.map(|slot| (slot, Arc::clone(&node))));
         node
@@ -109,66 +99,52 @@ impl Topology {
     /// the cluster to be up, asks whoever else may be there.
     pub fn look_again(&self) {
         let mut map = self.map.write();
-        map.members.values().for_each(|member| member.node.hurry());
-        if !map.connected().any(|member| member.rank.is_up) {
+        map.members.nodes().for_each(|node| node.hurry());
+        if !map.members.best_rank().is_up {
             for address in self.context.endpoint.seeds().chain(map.replicas.clone()) {
-                map.member(&self.context, address).wanted = Some(Instant::now());
+                map.members.want(&self.context, address);
             }
         }
     }
 
     fn adopt(&self, source: &Address, view: View) {
-        let mut map = self.map.write();
-        let Some(member) = map.members.get_mut(source) else {
-            return;
-        };
-        member.rank = view.rank;
-        if map.connected().any(|member| member.rank > view.rank) {
+        let (mut map, view) = (self.map.write(), Arc::new(view));
+        if !map.members.hear(source, &view) {
             return;
         }
-        let node =
-            |map: &mut Map, at: &Address| Arc::clone(&map.member(&self.context, at.clone()).node);
-        let runs = view.primaries.iter();
-        map.runs = runs
-            .map(|(slots, at)| (slots.clone(), node(&mut map, at)))
-            .collect();
-        map.moved.clear();
-        if view.rank.is_up {
-            map.replicas.clone_from(&view.replicas);
+        let mut others = Vec::new();
+        if view.rank >= map.members.best_rank() {
+            map.primaries.clone_from(&view.primaries);
+            map.moved.clear();
+            if view.rank.is_up {
+                map.replicas.clone_from(&view.replicas);
+            }
+            let nodes = map.members.nodes().filter(|it| it.address != *source);
+            others.extend(nodes.filter_map(|it| it.connection_now().zip(it.name())));
         }
-
-        let others = map.members.values().filter(|it| it.node.address != *source);
-        let others: Vec<_> = others.filter_map(|it| it.node.connection_now()).collect();
-        let primaries: HashSet<_> = view.primaries.iter().map(|(_, at)| at).collect();
-        let retired: Vec<_> = (map.members)
-            .extract_if(|address, member| {
-                let lingers = member.wanted.is_some_and(|it| it.elapsed() < LINGER);
-                // In a cluster that has no slots yet, somebody must be left to ask.
-                !(primaries.contains(address) || lingers || primaries.is_empty())
-            })
-            .collect();
         drop(map);
-        drop(retired);
+        // Even a view that is outranked shows who is at its address.
+        self.reroute(Some(source));
         // A deposed primary may be the last to hear of it.
-        for other in others {
-            other.tracking.keep_only(&view.slots_of(&other.address));
+        for (other, name) in others {
+            other.tracking.keep_only(&view.slots_of(&name));
         }
     }
-}
 
-impl Map {
-    fn member(&mut self, context: &Arc<Context>, address: Address) -> &mut Member {
-        self.members
-            .entry(address)
-            .or_insert_with_key(|address| Member {
-                node: Node::start(context, address.clone()),
-                rank: Rank::default(),
-                wanted: None,
-            })
-    }
-
-    fn connected(&self) -> impl Iterator<Item = &Member> {
-        self.members.values().filter(|it| it.node.is_connected())
+    /// Finds the way to each primary, and lets go of the addresses that are of no more use.
+    fn reroute(&self, source: Option<&Address>) {
+        let mut guard = self.map.write();
+        let map = &mut *guard;
+        let names: HashSet<_> = map.primaries.iter().map(|(_, name)| name).collect();
+        let (ways, retired) = map.members.locate(&self.context, &names, source);
+        let runs = map.primaries.iter();
+        map.runs = runs
+            .filter_map(|(slots, name)| Some((slots.clone(), Arc::clone(ways.get(name)?))))
+            .collect();
+        map.moved
+            .retain(|_, node| !retired.iter().any(|it| Arc::ptr_eq(it, node)));
+        drop(guard);
+        drop(retired);
     }
 }
 
@@ -179,7 +155,10 @@ async fn follow(topology: Weak<Topology>, mut inbox: mpsc::UnboundedReceiver<New
     {
         match news {
             News::View(source, view) => topology.adopt(&source, view),
-            News::Down => topology.look_again(),
+            News::Down => {
+                topology.reroute(None);
+                topology.look_again();
+            }
         }
     }
 }

@@ -5,7 +5,7 @@
 // The benchmark uses a part of this.
 #![allow(dead_code)]
 
-use std::net::TcpListener;
+use std::net::{Ipv4Addr, SocketAddrV4, TcpListener};
 use std::process::{Child, Command};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
@@ -18,7 +18,8 @@ use tempfile::TempDir;
 /// The limit on anything that should happen soon. Only a failure waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
-const HOST: &str = "127.0.0.1";
+/// Where every server starts.
+const HOST: Ipv4Addr = Ipv4Addr::LOCALHOST;
 const SLOTS: usize = 16_384;
 /// How far above its port a cluster node listens for its peers.
 const BUS_OFFSET: u16 = 10_000;
@@ -46,8 +47,17 @@ fn free_port() -> u16 {
     }
 }
 
+/// A loopback address that no server has had.
+pub fn new_address() -> String {
+    let part = || fastrand::u8(1..255);
+    format!("127.{}.{}.{}:{}", part(), part(), part(), free_port())
+}
+
 pub struct Server {
+    host: Ipv4Addr,
     pub port: u16,
+    /// For its command line, where they override its configuration file.
+    options: String,
     child: Child,
     pub folder: TempDir,
 }
@@ -55,6 +65,14 @@ pub struct Server {
 impl Server {
     /// `config` is lines of a configuration file, in which `$PORT` stands for the port.
     pub fn start(config: &str) -> Self {
+        Self::start_with(config, "")
+    }
+
+    pub fn start_sentinel() -> Self {
+        Self::start_with("", "--sentinel")
+    }
+
+    fn start_with(config: &str, options: &str) -> Self {
         let mut log = String::new();
         // Another process may take the port first.
         for _ in 0..3 {
@@ -62,9 +80,11 @@ impl Server {
             let config = format!("bind {HOST}\nport $PORT\nsave \"\"\nlogfile log\n{config}\n");
             let config = config.replace("$PORT", &port.to_string());
             fs::write(folder.path().join("config"), config).unwrap();
-            let child = spawn(&folder);
+            let child = spawn(&folder, options);
             let mut server = Self {
+                host: HOST,
                 port,
+                options: options.into(),
                 child,
                 folder,
             };
@@ -82,16 +102,17 @@ impl Server {
 
     /// Reads the log, so as never to call on a port that turned out to be someone else's.
     fn becomes_ready(&mut self) -> bool {
+        const SIGNS: [&str; 2] = ["Ready to accept connections", "Sentinel ID is"];
         let mut exited = false;
         wait_until(|| {
             exited = self.child.try_wait().unwrap().is_some();
-            exited || self.log().contains("Ready to accept connections")
+            exited || SIGNS.iter().any(|sign| self.log().contains(sign))
         });
         !exited
     }
 
     pub fn address(&self) -> String {
-        format!("{HOST}:{}", self.port)
+        format!("{}:{}", self.host, self.port)
     }
 
     pub fn url(&self) -> String {
@@ -100,7 +121,7 @@ impl Server {
 
     /// `credentials` is `user:password@`.
     pub fn url_as(&self, credentials: &str) -> String {
-        format!("redis://{credentials}{HOST}:{}", self.port)
+        format!("redis://{credentials}{}", self.address())
     }
 
     /// Runs a command, split at spaces, as a client that knows nothing of near caches.
@@ -159,12 +180,25 @@ impl Server {
         let _ = self.child.wait();
     }
 
-    /// Brings it back, empty, on the same port.
+    /// Brings it back on the same address, with only what it has saved.
     pub fn restart(&mut self) {
         self.stop();
         fs::remove_file(self.folder.path().join("log")).unwrap();
-        self.child = spawn(&self.folder);
+        self.child = spawn(&self.folder, &self.options);
         assert!(self.becomes_ready(), "{}", self.log());
+    }
+
+    /// Stops it, so that it will restart on `address` with its old files, as a pod does.
+    pub fn stop_to_move(&mut self, address: &str) {
+        let address: SocketAddrV4 = address.parse().unwrap();
+        let (host, port) = (*address.ip(), address.port());
+        self.options = format!("--bind {host} --port {port}");
+        // Its peers learn its address from its calls. Redis 6 makes them from where it listens.
+        if !(self.ask::<Vec<String>>("CONFIG GET bind-source-addr")).is_empty() {
+            self.options += &format!(" --bind-source-addr {host}");
+        }
+        self.stop();
+        (self.host, self.port) = (host, port);
     }
 
     pub fn id(&self) -> String {
@@ -180,12 +214,18 @@ impl Server {
         self.ask(&format!("CLUSTER KEYSLOT {key}"))
     }
 
-    /// The port of the primary that it takes to serve `slot`.
-    fn owner_of(&self, slot: u16) -> Option<u16> {
+    /// Whether it takes `other` to be where it is.
+    fn can_find(&self, other: &Server) -> bool {
+        let entry = format!("{} {}@", other.id(), other.address());
+        self.ask::<String>("CLUSTER NODES").contains(&entry)
+    }
+
+    /// The id of the primary that it takes to serve `slot`.
+    fn owner_of(&self, slot: u16) -> Option<String> {
         let number = |value: &Value| u16::from_redis_value_ref(value).ok();
         let runs: Vec<Vec<Value>> = self.ask("CLUSTER SLOTS");
         let has_slot = |run: &&Vec<_>| (number(&run[0])..=number(&run[1])).contains(&Some(slot));
-        number(&runs.iter().find(has_slot)?[2].as_sequence()?[1])
+        String::from_redis_value_ref(&runs.iter().find(has_slot)?[2].as_sequence()?[2]).ok()
     }
 }
 
@@ -195,10 +235,11 @@ impl Drop for Server {
     }
 }
 
-fn spawn(folder: &TempDir) -> Child {
+fn spawn(folder: &TempDir, options: &str) -> Child {
     let program = env::var("RINGBIN_REDIS_SERVER").unwrap_or("redis-server".into());
     let child = Command::new(&program)
         .arg("config")
+        .args(options.split_whitespace())
         .current_dir(folder.path())
         .spawn();
     child.unwrap_or_else(|error| {
@@ -206,7 +247,7 @@ fn spawn(folder: &TempDir) -> Child {
     })
 }
 
-/// A cluster of three primaries, and then any replica.
+/// A cluster of primaries, three by default, and then any replica.
 pub struct Cluster {
     pub nodes: Vec<Server>,
     config: String,
@@ -214,11 +255,17 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn start(config: &str) -> Self {
+        Self::of(3, config)
+    }
+
+    pub fn of(primaries: usize, config: &str) -> Self {
         // The long timeout keeps a busy machine from causing a failover that no test asked for.
-        let config = format!("cluster-enabled yes\ncluster-node-timeout 60000\n{config}");
-        let nodes: Vec<_> = (0..3).map(|_| Server::start(&config)).collect();
+        // Protected mode would refuse a node that calls from another loopback address.
+        let config =
+            format!("cluster-enabled yes\ncluster-node-timeout 60000\nprotected-mode no\n{config}");
+        let nodes: Vec<_> = (0..primaries).map(|_| Server::start(&config)).collect();
         for (number, node) in nodes.iter().enumerate() {
-            let slots = number * SLOTS / 3..(number + 1) * SLOTS / 3;
+            let slots = number * SLOTS / primaries..(number + 1) * SLOTS / primaries;
             let slots: Vec<_> = slots.map(|slot| slot.to_string()).collect();
             node.run(&format!("CLUSTER ADDSLOTS {}", slots.join(" ")));
             node.run(&format!("CLUSTER SET-CONFIG-EPOCH {}", number + 1));
@@ -243,6 +290,28 @@ impl Cluster {
         }
     }
 
+    /// Restarts a node on `address`, and waits until the cluster is well.
+    pub fn move_node(&mut self, node: usize, address: &str) {
+        self.nodes[node].stop_to_move(address);
+        self.bring_back(node);
+    }
+
+    /// Restarts a node, and waits until the cluster is well.
+    pub fn bring_back(&mut self, node: usize) {
+        self.nodes[node].restart();
+        let moved = &self.nodes[node];
+        for other in self
+            .nodes
+            .iter()
+            .filter(|it| it.address() != moved.address())
+        {
+            wait_until(|| other.can_find(moved));
+            // It may be the next to be killed.
+            other.run("CLUSTER SAVECONFIG");
+        }
+        self.settle();
+    }
+
     pub fn add_replica_of(&mut self, primary: usize) {
         self.nodes.push(Server::start(&format!(
             "{}\nrepl-diskless-sync-delay 0",
@@ -250,7 +319,7 @@ impl Cluster {
         )));
         let (replica, others) = self.nodes.split_last().unwrap();
         for node in others {
-            replica.run(&format!("CLUSTER MEET {HOST} {}", node.port));
+            replica.run(&format!("CLUSTER MEET {} {}", node.host, node.port));
         }
         self.settle();
         others[primary].run("CONFIG SET repl-diskless-sync-delay 0");
@@ -269,9 +338,9 @@ impl Cluster {
 
     /// Waits until every node takes the slot of `key` to be served by `owner`.
     pub fn agree(&self, key: &str, owner: usize) {
-        let (slot, port) = (self.nodes[owner].slot_of(key), self.nodes[owner].port);
+        let (slot, id) = (self.nodes[owner].slot_of(key), self.nodes[owner].id());
         for node in &self.nodes {
-            wait_until(|| node.owner_of(slot) == Some(port));
+            wait_until(|| node.owner_of(slot).as_ref() == Some(&id));
         }
     }
 
@@ -308,9 +377,9 @@ impl Move<'_> {
 
     /// Fails with `BUSYKEY` if both nodes have the key.
     pub fn try_carry(&self, key: &str) -> RedisResult<()> {
-        let (port, limit) = (self.to.port, PATIENCE.as_millis());
+        let (host, port, limit) = (self.to.host, self.to.port, PATIENCE.as_millis());
         self.from
-            .try_run(&format!("MIGRATE {HOST} {port} {key} 0 {limit}"))
+            .try_run(&format!("MIGRATE {host} {port} {key} 0 {limit}"))
     }
 
     pub fn finish(self) {

@@ -252,15 +252,6 @@ fn a_silent_seed_does_not_hold_up_connecting_through_another() {
     assert_coherent(&near, &spread(&cluster)[1..]);
 }
 
-fn take_every_slot(node: &Server) {
-    let slots: Vec<_> = (0..16_384).map(|slot| slot.to_string()).collect();
-    node.run(&format!("CLUSTER ADDSLOTS {}", slots.join(" ")));
-    wait_until(|| {
-        node.ask::<String>("CLUSTER INFO")
-            .contains("cluster_state:ok")
-    });
-}
-
 #[test]
 #[ignore = "needs redis-server"]
 fn another_clusters_node_at_a_known_address_is_not_used() {

@@ -114,6 +114,17 @@ fn a_server_without_tracking_is_unsupported() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn a_sentinel_is_refused_as_what_it_is() {
+    let sentinel = Server::start_sentinel();
+    for url in [sentinel.url(), format!("{}/3", sentinel.url())] {
+        assert_fails(attempt(&url), ErrorKind::Config, "it is a Sentinel");
+        let as_cluster = block(patient(local()).connect_cluster(&[&url]));
+        assert_fails(as_cluster, ErrorKind::Config, "get-master-addr-by-name");
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn a_refused_call_names_its_cause_and_harms_no_other_copy() {
     let server = Server::start("");
     let near = connect(&server);

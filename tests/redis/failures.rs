@@ -186,3 +186,59 @@ fn a_read_that_closes_its_connection_is_given_up() {
     assert_fails(outcome, ErrorKind::Unavailable, "GET");
     assert_eq!(near.stats().flushes, 3);
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_reply_over_the_output_buffer_limit_is_blamed_on_that_limit() {
+    const LIMIT: &str = "client-output-buffer-limit";
+    let config = format!("{LIMIT} normal 256kb 0 0");
+    let (server, cluster) = (Server::start(&config), Cluster::start(&config));
+    let clustered = connect_cluster(&cluster, patient(local())).unwrap();
+    for (near, server) in [(connect(&server), &server), (clustered, &cluster.nodes[0])] {
+        // Valkey 9 would send a large value straight from where it is stored, past the limit.
+        let _ = server.try_run::<()>("CONFIG SET min-string-size-avoid-copy-reply 0");
+        server.run("SETRANGE b 500000 large");
+        assert_fails(
+            block(near.get("b")).map(drop),
+            ErrorKind::Unavailable,
+            LIMIT,
+        );
+
+        // Each of these fits by itself.
+        let keys: Vec<_> = (0..20).map(|n| format!("{{b}}{n}")).collect();
+        for key in &keys {
+            server.run(&format!("SETRANGE {key} 50000 small"));
+        }
+        let batch = block(near.get_many(&keys)).map(drop);
+        assert_fails(batch, ErrorKind::Unavailable, "fewer keys");
+        assert!(get(&near, &keys[0]).is_some());
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_request_over_a_size_limit_is_blamed_on_that_limit() {
+    let large = vec![b'x'; 3 << 20];
+    for limit in ["client-query-buffer-limit", "proto-max-bulk-len"] {
+        let server = Server::start(&format!("{limit} 1mb"));
+        let near = connect(&server);
+        let write = block(near.insert("key", &large)).unwrap_err();
+        let read = block(near.get(&large)).unwrap_err();
+        for message in [write.to_string(), read.to_string()] {
+            assert!(message.contains(limit), "{message}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_small_write_that_loses_its_connection_blames_no_limit() {
+    let server = Server::start("");
+    let near = connect(&server);
+    server.run("CLIENT PAUSE 600000 WRITE");
+    let write = RUNTIME.spawn(async move { near.insert("key", "value").await });
+    wait_until(|| server.info("blocked_clients:").unwrap() == "1");
+    server.run("CLIENT KILL TYPE normal");
+    let message = block(write).unwrap().unwrap_err().to_string();
+    assert!(!message.contains("limit"), "{message}");
+}

@@ -13,6 +13,7 @@ mod example;
 #[path = "../common/redis_server.rs"]
 mod redis_server;
 
+mod addresses;
 mod chaos;
 mod cluster;
 mod connecting;

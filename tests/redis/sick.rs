@@ -8,18 +8,6 @@ use ringbin::redis::{Builder, Error, ErrorKind, NearCache};
 use crate::redis_server::{Cluster, Server, wait_until};
 use crate::support::*;
 
-/// All that a user needs. The last three are for a cluster.
-const NEEDED: [&str; 8] = [
-    "+get",
-    "+pttl",
-    "+set",
-    "+del",
-    "+client|tracking",
-    "+asking",
-    "+cluster|slots",
-    "+cluster|info",
-];
-
 fn beating() -> Builder {
     patient(local()).heartbeat(HEARTBEAT)
 }
@@ -166,14 +154,6 @@ fn a_silent_replica_harms_no_keys_even_as_the_only_seed() {
         });
     }
     assert_silence_harms_no_other(&cluster, 3, 3);
-}
-
-fn user(name: &str, permissions: &[&str]) -> String {
-    format!("user {name} on >{PASSWORD} ~* {}\n", permissions.join(" "))
-}
-
-fn url_as(name: &str, server: &Server) -> String {
-    server.url_as(&format!("{name}:{PASSWORD}@"))
 }
 
 #[test]

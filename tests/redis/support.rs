@@ -17,6 +17,18 @@ pub const PASSWORD: &str = "hunter2-open-sesame";
 /// A key for each of a cluster's three nodes, in order.
 pub const SPREAD: [&str; 3] = ["b", "c", "a"];
 
+/// All that a user needs. The last three are for a cluster.
+pub const NEEDED: [&str; 8] = [
+    "+get",
+    "+pttl",
+    "+set",
+    "+del",
+    "+client|tracking",
+    "+asking",
+    "+cluster|slots",
+    "+cluster|info",
+];
+
 pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(runtime);
 
 pub fn runtime() -> Runtime {
@@ -62,6 +74,23 @@ pub fn connect(server: &Server) -> NearCache {
 
 pub fn connect_cluster(cluster: &Cluster, builder: Builder) -> Result<NearCache, Error> {
     block(builder.connect_cluster(&[&cluster.nodes[0].url()]))
+}
+
+pub fn user(name: &str, permissions: &[&str]) -> String {
+    format!("user {name} on >{PASSWORD} ~* {}\n", permissions.join(" "))
+}
+
+pub fn url_as(name: &str, server: &Server) -> String {
+    server.url_as(&format!("{name}:{PASSWORD}@"))
+}
+
+pub fn take_every_slot(node: &Server) {
+    let slots: Vec<_> = (0..16_384).map(|slot| slot.to_string()).collect();
+    node.run(&format!("CLUSTER ADDSLOTS {}", slots.join(" ")));
+    wait_until(|| {
+        node.ask::<String>("CLUSTER INFO")
+            .contains("cluster_state:ok")
+    });
 }
 
 #[track_caller]

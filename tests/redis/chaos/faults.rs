@@ -7,7 +7,8 @@ use fastrand::Rng;
 
 use super::workload::{TAGS, Workload};
 use super::{BOUND, HEARTBEAT};
-use crate::redis_server::{Cluster, Server, wait_until};
+use crate::redis_server::{Cluster, Server, new_address, wait_until};
+use crate::support::{NEEDED, user};
 
 /// The only failovers are those that are asked for, which lose no write. The timeout is short
 /// because a replica must wait four times as long between elections.
@@ -26,6 +27,8 @@ pub enum Fault {
     Pause,
     Promotion,
     PromotionOverSilence,
+    NewAddress,
+    ReusedAddress,
 }
 
 pub struct Stage {
@@ -33,17 +36,20 @@ pub struct Stage {
     pub cluster: Cluster,
     /// The primary of each tag.
     owners: [usize; TAGS.len()],
+    /// The address that a node left last.
+    vacated: String,
     random: Rng,
 }
 
 impl Stage {
     pub fn start(random: Rng) -> Self {
-        let mut cluster = Cluster::start(CONFIG);
+        let mut cluster = Cluster::start(&format!("{CONFIG}\n{}", user("app", &NEEDED)));
         cluster.add_replica_of(0);
         let owners = std::array::from_fn(|tag| tag % PRIMARIES);
         let stage = Self {
             cluster,
             owners,
+            vacated: new_address(),
             random,
         };
         stage.settle();
@@ -54,7 +60,7 @@ impl Stage {
     pub fn round(&mut self) -> Vec<Fault> {
         use Fault::*;
         let mut faults = vec![Migration, MigrationWithKills, Kills, Pause, Promotion];
-        faults.push(PromotionOverSilence);
+        faults.extend([PromotionOverSilence, NewAddress, ReusedAddress]);
         faults.extend(
             self.cluster
                 .can_move_atomically()
@@ -88,6 +94,8 @@ impl Stage {
             }
             Fault::Promotion => self.promote(),
             Fault::PromotionOverSilence => self.promote_over_silence(workload),
+            Fault::NewAddress => self.move_node(workload, &new_address()),
+            Fault::ReusedAddress => self.move_node(workload, &self.vacated.clone()),
         }
         if workload.is_sound() {
             self.write_directly(workload);
@@ -158,6 +166,19 @@ impl Stage {
         let _at_rest = workload.writing.blocking_write();
         self.cluster.nodes[PRIMARIES].resume();
         self.cluster.agree(TAGS[0], 0);
+    }
+
+    /// It goes on naming its old address for itself. The replica gets its turn by promotion.
+    fn move_node(&mut self, workload: &Workload, address: &str) {
+        let number = self.random.usize(..PRIMARIES);
+        let node = &mut self.cluster.nodes[number];
+        self.vacated = node.address();
+        // It saves first, so that the servers have no excuse for a lost write.
+        let at_rest = workload.writing.blocking_write();
+        node.run("SAVE");
+        node.stop_to_move(address);
+        drop(at_rest);
+        self.cluster.bring_back(number);
     }
 
     /// Changes the keys that no near cache writes.

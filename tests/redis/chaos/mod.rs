@@ -23,7 +23,8 @@ use ringbin::redis::NearCache;
 
 use self::faults::{Fault, Stage};
 use self::workload::Workload;
-use crate::support::{eventually, local, runtime};
+use crate::redis_server::PATIENCE;
+use crate::support::{eventually, local, runtime, url_as};
 
 const CACHES: usize = 3;
 const HEARTBEAT: Duration = Duration::from_millis(200);
@@ -46,7 +47,11 @@ fn no_value_is_foreign_stale_or_lost_while_the_cluster_changes() {
     // A runtime of its own, since other tests' tasks would add to the staleness.
     let (mut stage, runtime) = (Stage::start(random.fork()), runtime());
     let connect = |number: usize| {
-        let url = stage.cluster.nodes[number].url();
+        // The first has only the permissions that it needs, so it cannot ask a node for its id.
+        let url = match &stage.cluster.nodes[number] {
+            node if number == 0 => url_as("app", node),
+            node => node.url(),
+        };
         eventually(|| {
             let builder = NearCache::builder(local()).heartbeat(HEARTBEAT);
             let builder = builder.response_timeout(RESPONSE_TIMEOUT);
@@ -86,13 +91,32 @@ fn torment(stage: &mut Stage, workload: &Workload, length: Duration) -> Vec<Faul
         let fault = round.remove(0);
         faults.push(fault);
         stage.inflict(fault, workload);
-        // The next fault might drop a stale copy before it had outlived the bound.
-        thread::sleep(BOUND + HEARTBEAT);
+        await_calm(workload);
         if workload.is_sound() {
             stage.audit(workload);
         }
     }
     faults
+}
+
+/// Waits for a spell in which no call fails. A busy machine can spoil one, but not all. It is long
+/// since the next fault might drop a stale copy before that had outlived the bound.
+fn await_calm(workload: &Workload) {
+    let failures = || {
+        let tally = workload.tally.lock().unwrap();
+        tally.failed_reads + tally.failed_writes
+    };
+    let began = Instant::now();
+    while workload.is_sound() {
+        let before = failures();
+        thread::sleep(BOUND + HEARTBEAT);
+        if failures() == before {
+            return;
+        }
+        if began.elapsed() > PATIENCE {
+            workload.report("calls go on failing, though the cluster is well".into());
+        }
+    }
 }
 
 fn conclude(workload: &Workload, faults: &[Fault], elapsed: Duration) {
