@@ -12,10 +12,10 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use libfuzzer_sys::fuzz_target;
-use log::{Column, Format, Options, Reader, Request, Role};
+use log::{Column, Format, Options, Reader, Request, Role, SERVERS};
 
 /// Random bytes would seldom spell a header or a whole row.
-const STARTS: [&str; 19] = [
+const STARTS: [&str; 30] = [
     "",
     "key\n",
     "key,size\n",
@@ -34,7 +34,25 @@ const STARTS: [&str; 19] = [
     "OK\n1.5 [0 lua] \"SET\" \"a\" \"\\x01\" \"",
     "1.5 [2 lua] \"GET\" \"a\"\n2 [0 lua] \"",
     "1.5 [0 lua] \"PEXPIREAT\" \"a\" \"",
+    "#Fields: date time cs-method cs(Host) cs-uri-stem cs-uri-query sc-status sc-bytes\n2024-03-09 17:45:00 GET a /",
+    "#Version: 1.0\n#Fields: cs-uri sc-bytes\n/a\t5\n#Fields: ",
+    "h2 2024-03-09T17:45:00.1Z lb c t 0 0 0 200 200 1 5 \"GET https://a:443/",
+    "2024-03-09T17:45:00.1Z lb c t 0 0 0 200 200 1 5 \"GET http://a/ HTTP/1.1\"\n",
+    "o b [09/Mar/2024:17:45:00 +0000] c - r op k \"GET /k HTTP/1.1\" 206 - 5 ",
+    "p[1]: c [09/Mar/2024:17:45:00.584] f b/s 0/0/0/7/7 200 5 - - ---- 1/1 0/0 {a} \"GET /",
+    "1710006300.120  35 c TCP_MISS/200 5 GET http://a/",
+    "{\"request\":{\"host\":\"a\",\"uri\":\"/\",\"method\":\"GET\"},\"status\":206,\"bytes\":5}\n{\"request\":{\"uri\":\"\\x",
+    "{\"uri\":\"/\",\"args\":\"a\",\"date\":\"2024-03-09\",\"time\":\"17:45:00\",\"",
+    "host,url,query,method,status,bytes,a\na,/,q,GET,",
+    "1 a \"GET /a\" 200 5\n",
     "100 8 0 0\n104 1 0 1\n",
+];
+
+const PATTERNS: [&str; 4] = [
+    "$time $host \"$request\" $status $bytes",
+    "$*[$a] $* \"$url\"$*;$object_size",
+    "$key,$op,$size $a",
+    "<${url}\\$query>",
 ];
 
 /// A row may stand for a million requests.
@@ -45,7 +63,14 @@ fuzz_target!(|data: &[u8]| {
         return;
     };
     let bytes = [pick(*start, &STARTS).as_bytes(), body].concat();
-    let options = options(*choices);
+    let mut options = options(*choices);
+    // The first line is itself a pattern, if it can be read as one.
+    let own = String::from_utf8_lossy(body);
+    let own = own.lines().next().unwrap_or_default();
+    if options.format == Some(Format::Pattern) {
+        let known = || pick(*start >> 5, &PATTERNS).parse().unwrap();
+        options.pattern = Some(own.parse().unwrap_or_else(|_| known()));
+    }
 
     let requests = read(&bytes[..], &options);
     assert_eq!(requests, read(Trickle(&bytes), &options));
@@ -65,6 +90,7 @@ fuzz_target!(|data: &[u8]| {
         assert_eq!(requests, read(Trickle(&utf16), &options));
     }
     quoted_keys_come_back(body);
+    formats_agree_on_a_web_request(body);
 });
 
 fn pick<T: Clone>(choice: u8, among: &[T]) -> T {
@@ -84,7 +110,9 @@ fn options([format, encoding, delimiter, key, size, time]: [u8; 6]) -> Options {
         Format::Csv,
         Format::Twitter,
         Format::OracleGeneral,
-        Format::Access,
+        Format::Server(&SERVERS[usize::from(encoding >> 4) % SERVERS.len()]),
+        Format::W3c,
+        Format::Pattern,
         Format::Json,
         Format::Monitor,
         Format::Blocks,
@@ -97,6 +125,7 @@ fn options([format, encoding, delimiter, key, size, time]: [u8; 6]) -> Options {
     ];
     Options {
         format: formats.get(usize::from(format % 16)).copied(),
+        pattern: None,
         encoding: encodings.get(usize::from(encoding % 16)).copied(),
         delimiter: pick(
             delimiter,
@@ -104,6 +133,7 @@ fn options([format, encoding, delimiter, key, size, time]: [u8; 6]) -> Options {
         ),
         columns: (Role::ALL
             .into_iter()
+            .filter(|role| !role.is_of_web())
             .cycle()
             .skip(usize::from(delimiter >> 5))
             .zip([size, time]))
@@ -152,6 +182,37 @@ fn quoted_keys_come_back(body: &[u8]) {
             .map(|r| r.key)
             .eq(keys.iter().map(|key| log::Key::new(key.as_bytes())))
     );
+}
+
+/// Writes one request in several formats, and expects the same key and size from each.
+fn formats_agree_on_a_web_request(body: &[u8]) {
+    let Some(([method, status, bytes], path)) = body.split_first_chunk() else {
+        return;
+    };
+    let method = pick(*method, &["GET", "GET", "PUT", "PROPFIND"]);
+    let status = pick(*status, &[200, 206, 304, 404]);
+    let is_plain = |c: &char| c.is_ascii_graphic() && !"\"\\?".contains(*c);
+    let path: String = path
+        .iter()
+        .map(|&it| char::from(it))
+        .filter(is_plain)
+        .collect();
+    let (time, request) = (
+        "09/Mar/2024:17:45:00 +0000",
+        format!("{method} /{path}?q HTTP/1.1"),
+    );
+    let [first, others @ ..] = [
+        format!("a ::1 - - [{time}] \"{request}\" {status} {bytes}\n"),
+        format!("1.5 0 ::1 TCP_MISS/{status} {bytes} {method} http://A:80/{path}?q\n"),
+        format!("#Fields: cs-method cs-host cs-uri-stem cs-uri-query sc-status sc-bytes\n{method} a /{path} q {status} {bytes}\n"),
+        format!(r#"{{"host":"a","request":"{request}","status":{status},"bytes":{bytes}}}"#),
+    ]
+    .map(|log| {
+        let requests = read(log.as_bytes(), &Options::default());
+        requests.map(|all| (all[0].key, all[0].size, all[0].is_guess))
+    });
+    assert_eq!(first.is_some(), method == "GET");
+    assert!(others.iter().all(|other| *other == first));
 }
 
 /// Gives one byte at a time, so that every line end and character straddles two reads.

@@ -129,6 +129,18 @@ fn a_sample_of_the_keys_stands_in_for_caches_above_the_budget() {
 }
 
 #[test]
+fn no_estimate_passes_the_logs_own_ceiling() {
+    // Half of the bytes are in one entry that never returns, and that the sample leaves out.
+    let log = laps(10_000, 3) + "once,30000000\n";
+    let runs = runs(&replay(log, "--json --policy lru --memory-budget 1MiB"));
+    assert!(runs.iter().any(|run| number(run, "sampled_one_in") > 1.0));
+    for run in runs {
+        assert!(number(&run, "hit_ratio") <= 20_000.0 / 30_001.0, "{run}");
+        assert!(number(&run, "byte_hit_ratio") <= 20e6 / 60e6, "{run}");
+    }
+}
+
+#[test]
 fn the_plot_marks_the_recommendation() {
     let file = tempfile::Builder::new().suffix(".svg").tempfile().unwrap();
     let output = pipe(

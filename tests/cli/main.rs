@@ -10,3 +10,4 @@ mod run;
 mod servers;
 mod support;
 mod traces;
+mod web;

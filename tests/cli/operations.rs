@@ -94,7 +94,8 @@ fn json_members_are_found_by_name_in_any_order_and_at_any_depth() {
 
     let nginx = r#"{"request":"GET /a HTTP/1.1","body_bytes_sent":"9"}
         {"request":"GET /a HTTP/2.0","body_bytes_sent":"9"}"#;
-    assert_eq!(counts(nginx, ""), [2, 1, 9]);
+    // The body and the key, as in a text log.
+    assert_eq!(counts(nginx, ""), [2, 1, 11]);
     assert_eq!(
         counts("{user}:1\n{user}:1\n", ""),
         [2, 1, 108],

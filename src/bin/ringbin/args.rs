@@ -4,11 +4,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, ValueEnum};
 use encoding_rs::Encoding;
 use ringbin::Policy;
 
-use crate::log::{self, Column, Format, Role};
+use crate::log::{self, Column, Format, Pattern, Role, SERVERS};
 use crate::run::Config;
 use crate::sample::Sample;
 use crate::units::{parse_ratio, parse_size};
@@ -19,6 +20,7 @@ Examples:
   ringbin replay access.log* --target 90% --plot curve.svg
   ringbin replay keys.txt.gz --policy lru,s3-fifo --capacity 64MiB,1GiB --value-size 2KiB --json
   ringbin replay cdn.jsonl --key-column request.url --size-column bytes
+  ringbin replay app.log --pattern '$time $host \"$request\" $status $bytes'
   ringbin replay trace.zst --policy lru --segments 1 --max-entries 512,1024 --capacity 128MiB
 
 A SIZE is a number of bytes, or has a unit: KiB, MiB and GiB are powers of 1024, and kB, MB and GB \
@@ -101,13 +103,20 @@ struct Caches {
 #[command(next_help_heading = "Reading the log")]
 struct Log {
     /// How the log is laid out [default: detected from its contents]
-    #[arg(long, ignore_case = true)]
-    format: Option<FormatName>,
+    #[arg(long, ignore_case = true, value_parser = format_parser())]
+    format: Option<Format>,
+
+    /// The layout of a line of any other text log, written like nginx's log_format. Its fields may
+    /// be $request, $method, $host, $url, $query, $status, $bytes, $time, or any column's name; $_
+    /// skips a field, and $* any text
+    #[arg(long, value_parser = str::parse::<Pattern>, conflicts_with_all = ["format", "delimiter"], allow_hyphen_values = true)]
+    pattern: Option<Pattern>,
 
     /// The key's name in the header, or its number from 1 if there is no header; in JSON, a name
-    /// like request.url [default: key]
+    /// like request.url. Repeat it for a key of several columns [default: key, or a web request's
+    /// host, path and query]
     #[arg(long, value_name = "COLUMN", value_parser = parse_column)]
-    key_column: Option<Column>,
+    key_column: Vec<Column>,
 
     /// The column with the entry's whole size in bytes, key included [default: size]
     #[arg(long, value_name = "COLUMN", value_parser = parse_column)]
@@ -150,30 +159,60 @@ struct Log {
     encoding: Option<&'static Encoding>,
 }
 
-#[derive(Clone, Copy, Debug, ValueEnum)]
-enum FormatName {
-    /// Apache's or nginx's, common or combined
-    #[value(aliases = ["common", "combined", "apache", "nginx"])]
-    AccessLog,
-    /// An object a line
-    #[value(aliases = ["jsonl", "ndjson"])]
-    Json,
-    /// The output of Redis's or Valkey's MONITOR
-    #[value(alias = "redis")]
-    Monitor,
-    /// One key a line
-    Keys,
-    /// CSV or TSV with a key among its columns, CacheLib's key-value traces included
-    #[value(aliases = ["tsv", "cachelib"])]
-    Csv,
-    /// timestamp,key,key size,value size,client,operation,TTL, with writes, deletes and TTLs
-    /// honoured
-    Twitter,
-    /// libCacheSim's binary records
-    #[value(alias = "oracleGeneral")]
-    OracleGeneral,
-    /// The block traces of the ARC paper
-    Arc,
+/// The names and the help of each format but those of [`SERVERS`].
+const FORMATS: [(&[&str], &str, Format); 8] = [
+    (
+        &["w3c", "iis", "cloudfront"],
+        "The W3C's extended format, with #Fields lines, as from IIS and CloudFront",
+        Format::W3c,
+    ),
+    (
+        &["json", "jsonl", "ndjson"],
+        "An object a line",
+        Format::Json,
+    ),
+    (
+        &["monitor", "redis"],
+        "The output of Redis's or Valkey's MONITOR",
+        Format::Monitor,
+    ),
+    (&["keys"], "One key a line", Format::Keys),
+    (
+        &["csv", "tsv", "cachelib"],
+        "CSV or TSV with a key among its columns, CacheLib's key-value traces included",
+        Format::Csv,
+    ),
+    (
+        &["twitter"],
+        "timestamp,key,key size,value size,client,operation,TTL, with writes, deletes and TTLs honoured",
+        Format::Twitter,
+    ),
+    (
+        &["oracle-general", "oracleGeneral"],
+        "libCacheSim's binary records",
+        Format::OracleGeneral,
+    ),
+    (
+        &["arc"],
+        "The block traces of the ARC paper",
+        Format::Blocks,
+    ),
+];
+
+fn format_parser() -> impl TypedValueParser<Value = Format> {
+    let servers = SERVERS
+        .iter()
+        .map(|it| (it.names, it.help, Format::Server(it)));
+    let formats = servers.chain(FORMATS).map(|(names, help, format)| {
+        (
+            PossibleValue::new(names[0]).aliases(&names[1..]).help(help),
+            format,
+        )
+    });
+    PossibleValuesParser::new(formats.clone().map(|it| it.0)).try_map(move |name| {
+        let found = formats.clone().find(|it| it.0.matches(&name, true));
+        found.map(|it| it.1).ok_or("no format has this name")
+    })
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -233,7 +272,6 @@ impl Replay {
     pub fn log_options(&self) -> Result<log::Options> {
         let log = &self.log;
         let columns = [
-            (Role::Key, &log.key_column),
             (Role::Size, &log.size_column),
             (Role::Time, &log.time_column),
             (Role::Op, &log.op_column),
@@ -241,21 +279,14 @@ impl Replay {
             (Role::Ttl, &log.ttl_column),
         ];
         let options = log::Options {
-            format: log.format.map(|name| match name {
-                FormatName::Keys => Format::Keys,
-                FormatName::Csv => Format::Csv,
-                FormatName::Twitter => Format::Twitter,
-                FormatName::OracleGeneral => Format::OracleGeneral,
-                FormatName::AccessLog => Format::Access,
-                FormatName::Json => Format::Json,
-                FormatName::Monitor => Format::Monitor,
-                FormatName::Arc => Format::Blocks,
-            }),
+            format: log.format.or(log.pattern.as_ref().map(|_| Format::Pattern)),
+            pattern: log.pattern.clone(),
             encoding: log.encoding,
             delimiter: log.delimiter,
             columns: columns
                 .into_iter()
                 .filter_map(|(role, it)| Some((role, it.clone()?)))
+                .chain(log.key_column.iter().map(|it| (Role::Key, it.clone())))
                 .collect(),
             time_unit: log.time_unit.map(|unit| match unit {
                 TimeUnit::S => Duration::from_secs(1),
@@ -268,8 +299,12 @@ impl Replay {
         };
         ensure!(
             !options.names_columns()
-                || matches!(options.format, None | Some(Format::Csv | Format::Json)),
-            "only --format csv and json have columns to choose; drop --format or the column flags"
+                || matches!(
+                    options.format,
+                    None | Some(Format::Csv | Format::Json | Format::W3c | Format::Pattern)
+                ),
+            "only --format csv, json and w3c, and --pattern, have columns to choose; drop \
+             --format or the column flags"
         );
         Ok(options)
     }

@@ -74,6 +74,15 @@ impl Counts {
     pub fn byte_hit_ratio(&self) -> f64 {
         self.hit_bytes as f64 / (self.hit_bytes + self.missed_bytes).max(1) as f64
     }
+
+    /// Brings an estimate down to the log's own ceiling, which a lucky sample can pass.
+    pub fn cap(&mut self, hit_ratio: f64, byte_hit_ratio: f64) {
+        let (requests, bytes) = (self.requests(), self.hit_bytes + self.missed_bytes);
+        self.hits = self.hits.min((hit_ratio * requests as f64) as u64);
+        self.misses = requests - self.hits;
+        self.hit_bytes = self.hit_bytes.min((byte_hit_ratio * bytes as f64) as u128);
+        self.missed_bytes = bytes - self.hit_bytes;
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

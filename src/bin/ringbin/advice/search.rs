@@ -86,6 +86,7 @@ pub fn advise(
         budget,
         sampled: for_entries.unwrap_or(budget).clamp(budget / 16, budget),
         best_ratio: survey.hit_ratio(),
+        best_byte_ratio: survey.byte_hit_ratio(),
         ladder: Vec::new(),
     };
 
@@ -160,6 +161,7 @@ struct Search<'a, 'b> {
     sampled: usize,
     /// The survey's, which has a larger sample than any such cache.
     best_ratio: f64,
+    best_byte_ratio: f64,
     ladder: Vec<Outcome>,
 }
 
@@ -203,9 +205,7 @@ impl Search<'_, '_> {
             .iter_mut()
             .filter(|it| it.config.sample != Sample::ALL)
         {
-            let requests = counts.requests();
-            counts.hits = counts.hits.min((self.best_ratio * requests as f64) as u64);
-            counts.misses = requests - counts.hits;
+            counts.cap(self.best_ratio, self.best_byte_ratio);
         }
         Ok(outcomes)
     }

@@ -26,8 +26,10 @@ pub struct Survey {
     /// The sizes of `entries`, with those that have expired unseen.
     bytes: u128,
     reads: u64,
-    /// This and the peaks are for all keys, scaled up from the sample.
+    read_bytes: f64,
+    /// These and the peaks are for all keys, scaled up from the sample.
     misses: u64,
+    missed_bytes: f64,
     pub peak_keys: u64,
     pub peak_bytes: u64,
     pub largest_hit: u64,
@@ -40,7 +42,9 @@ impl Survey {
             entries: HashMap::with_capacity(MOST_KEYS),
             bytes: 0,
             reads: 0,
+            read_bytes: 0.0,
             misses: 0,
+            missed_bytes: 0.0,
             peak_keys: 0,
             peak_bytes: 0,
             largest_hit: 0,
@@ -53,6 +57,10 @@ impl Survey {
 
     pub fn hit_ratio(&self) -> f64 {
         self.reads.saturating_sub(self.misses) as f64 / self.reads.max(1) as f64
+    }
+
+    pub fn byte_hit_ratio(&self) -> f64 {
+        (self.read_bytes - self.missed_bytes).max(0.0) / self.read_bytes.max(1.0)
     }
 
     /// The entry that `request` leaves in the place of `old`.
@@ -71,9 +79,16 @@ impl Survey {
             ..new
         };
         if let Op::Fetch | Op::Probe = request.op {
-            match old {
-                Some(old) => self.largest_hit = self.largest_hit.max(old.size),
-                None => self.misses += self.sample.scale(1),
+            let weight = self.sample.scale(1);
+            if let Some(old) = old {
+                self.largest_hit = self.largest_hit.max(old.size);
+                // A hit of unknown size counts for what is held.
+                if is_guess {
+                    self.read_bytes += weight as f64 * (old.size as f64 - size as f64);
+                }
+            } else {
+                self.misses += weight;
+                self.missed_bytes += weight as f64 * size as f64;
             }
         }
         match (request.op, old) {
@@ -107,7 +122,10 @@ impl Survey {
 
 impl Consumer for Survey {
     fn apply(&mut self, request: &Request) {
-        self.reads += u64::from(matches!(request.op, Op::Fetch | Op::Probe));
+        if let Op::Fetch | Op::Probe = request.op {
+            self.reads += 1;
+            self.read_bytes += request.size as f64;
+        }
         if request.op == Op::Clear {
             self.entries.clear();
             self.bytes = 0;

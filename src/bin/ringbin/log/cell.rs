@@ -46,8 +46,7 @@ pub fn name(cell: &[u8]) -> String {
 
 /// A finite number with a decimal point or a decimal comma.
 pub fn decimal(text: &str) -> Option<f64> {
-    text.replace(',', ".")
-        .parse()
+    (text.parse().or_else(|_| text.replace(',', ".").parse()))
         .ok()
         .filter(|n: &f64| n.is_finite())
 }

@@ -1,15 +1,18 @@
 //! From the cells of a row, each with its role, to a request. Every format with fields comes here.
 
+use std::mem::take;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
 use super::cell;
+use super::columns::Columns;
 use super::options::{Options, Role};
 use super::recorder::{Recorder, Recurring, Row, Size, repeats};
 use super::request::Op;
 use super::summary::Skip;
 use super::time::{self, Nanos, SECOND};
+use super::web;
 
 /// The words of memcached, CacheLib, Redis, block traces and HTTP.
 const OPERATIONS: [(&[&str], Operation); 8] = [
@@ -83,6 +86,13 @@ pub struct Cells {
     is_strict: bool,
     /// `None` until the first time has been seen.
     unit: Option<Duration>,
+    /// Reading a date takes longer than all the rest, and a busy server repeats it.
+    last_time: Option<(Vec<u8>, Nanos)>,
+    is_web: bool,
+    /// Room to join cells in.
+    parts: Vec<u8>,
+    web_key: Vec<u8>,
+    dated: Vec<u8>,
 }
 
 impl Cells {
@@ -95,7 +105,41 @@ impl Cells {
             standings: Role::ALL.map(standing),
             is_strict,
             unit: options.time_unit.or(is_strict.then_some(SECOND)),
+            last_time: None,
+            is_web: false,
+            parts: Vec::new(),
+            web_key: Vec::new(),
+            dated: Vec::new(),
         }
+    }
+
+    /// `cell` gives the cell at an index, or `None` if this row leaves it out.
+    pub fn record_row<'r>(
+        &mut self,
+        columns: &Columns,
+        cell: impl Fn(usize) -> Option<&'r [u8]>,
+        line: u64,
+        recorder: &mut Recorder<'_>,
+    ) -> Result<Option<Skip>> {
+        let (mut parts, mut dated) = (take(&mut self.parts), take(&mut self.dated));
+        let mut row = [None; Role::ALL.len()];
+        for role in Role::ALL {
+            row[role as usize] = columns.get(role).and_then(&cell);
+        }
+        if !columns.more_keys.is_empty() {
+            // No line holds a NUL, so "a" and "bc" differ from "ab" and "c".
+            let cells = columns.keys().map(|index| cell(index).unwrap_or_default());
+            row[Role::Key as usize] = Some(join(cells, 0, &mut parts));
+        }
+        if let (Some(date), Some(time @ [_, _, b':', ..])) =
+            (row[Role::Date as usize], row[Role::Time as usize])
+        {
+            row[Role::Time as usize] = Some(join([date, time], b' ', &mut dated));
+        }
+        self.is_web = columns.is_web;
+        let result = self.record(|role| row[role as usize], line, recorder);
+        (self.parts, self.dated) = (parts, dated);
+        result
     }
 
     /// `get` gives `None` for a role that has no column.
@@ -106,6 +150,12 @@ impl Cells {
         recorder: &mut Recorder<'_>,
     ) -> Result<Option<Skip>> {
         let operation = self.optional(Role::Op, get(Role::Op), line, recorder, operation)?;
+        let any_method = operation.is_some() || recorder.options.column(Role::Op).is_some();
+        let request = self.is_web.then(|| web::Request::of(&get, any_method));
+        let request = match request.transpose() {
+            Ok(request) => request,
+            Err(reason) => return Ok(Some(reason)),
+        };
         let stamp = self.stamp(get(Role::Time), line, recorder)?;
         let count = self.optional(Role::Count, get(Role::Count), line, recorder, repeats)?;
         let parse = if self.is_strict { whole_ttl } else { ttl };
@@ -119,7 +169,11 @@ impl Cells {
             (Some(Operation::Whole(op)), _) => op,
             (Some(Operation::Append | Operation::Count), _) => Op::Extend,
         };
-        let key = recorder.key(get(Role::Key).unwrap_or_default(), line)?;
+        let key = match &request {
+            Some(request) => request.key(&mut self.web_key),
+            None => get(Role::Key).unwrap_or_default(),
+        };
+        let key = recorder.key(key, line)?;
 
         // Traces of key-value stores give the key's size apart. A `size` is then the value's.
         let is_traced = get(Role::KeySize).is_some() && operation.is_some();
@@ -140,11 +194,13 @@ impl Cells {
                 let key = stated.transpose()?.unwrap_or(key.len() as u64);
                 (op, size(value, key, op, line, recorder)?)
             }
-            None => match get(Role::Size) {
-                Some(whole) => (op, size(whole, 0, op, line, recorder)?),
-                None => (op, Size::Absent),
+            None => match (&request, get(Role::Size)) {
+                (Some(request), _) => (op, request.size(key.len())?),
+                (None, Some(whole)) => (op, size(whole, 0, op, line, recorder)?),
+                (None, None) => (op, Size::Absent),
             },
         };
+        recorder.partial_rows += u64::from(request.as_ref().is_some_and(web::Request::is_partial));
         let key = key.as_bytes();
         recorder.record_times(
             Row {
@@ -168,6 +224,9 @@ impl Cells {
         let Some(cell) = cell.filter(|_| !recorder.options.ignore_time) else {
             return Ok(None);
         };
+        if let Some((_, stamp)) = self.last_time.as_ref().filter(|last| last.0 == cell) {
+            return Ok(Some(*stamp));
+        }
         let unit = *self.unit.get_or_insert_with(|| {
             let Some((finer, name)) = time::finer_unit(cell) else {
                 return SECOND;
@@ -177,7 +236,13 @@ impl Cells {
             ));
             finer
         });
-        self.parse(Role::Time, cell, line, recorder, |it| time::parse(it, unit))
+        let stamp = self.parse(Role::Time, cell, line, recorder, |it| time::parse(it, unit))?;
+        if let Some(stamp) = stamp {
+            let last = self.last_time.get_or_insert_default();
+            cell.clone_into(&mut last.0);
+            last.1 = stamp;
+        }
+        Ok(stamp)
     }
 
     /// Like [`parse`](Self::parse), for a cell that may be empty.
@@ -213,7 +278,7 @@ impl Cells {
         if *standing == Standing::Ignored {
             let way_out = match role {
                 Role::Time => "--ignore-time".into(),
-                _ => format!("{} none", role.flag()),
+                _ => format!("{} none", role.flag().unwrap_or_default()),
             };
             ensure!(
                 !matters || parse(cell).is_err(),
@@ -238,6 +303,17 @@ impl Cells {
         ));
         Ok(None)
     }
+}
+
+/// Empty if all the `cells` are.
+fn join<'c>(cells: impl IntoIterator<Item = &'c [u8]>, between: u8, all: &mut Vec<u8>) -> &[u8] {
+    all.clear();
+    for cell in cells {
+        all.extend_from_slice(cell);
+        all.push(between);
+    }
+    let last = all.iter().rposition(|&byte| byte != between);
+    &all[..last.map_or(0, |last| last + 1)]
 }
 
 /// A size that leaves out `extra` bytes of the entry.

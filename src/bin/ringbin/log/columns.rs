@@ -1,117 +1,86 @@
-//! Finds the column that plays each role, by name or number.
+//! Which column plays each role.
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, ensure};
 
 use super::cell;
 use super::fields::Fields;
-use super::options::{Column, Options, Role};
+use super::names::Names;
+use super::options::{Options, Role};
 
-/// The names that a role is found by, as [`cell::name`] gives them. The first is the likeliest.
-pub fn usual_names(role: Role) -> &'static [&'static str] {
-    match role {
-        Role::Key => &["key", "anonymizedkey"],
-        Role::Op => &["op", "operation", "command", "cmd", "method"],
-        Role::Size => &["size"],
-        Role::KeySize => &["keysize"],
-        Role::ValueSize => &["valuesize"],
-        Role::Time => &["timestamp", "time", "ts", "optime"],
-        Role::Count => &["opcount", "repeatcount", "repeats", "repeat", "count"],
-        Role::Ttl => &["ttl", "timetolive", "lifetime"],
-    }
+#[derive(Clone, Default)]
+pub struct Columns {
+    indexes: [Option<usize>; Role::ALL.len()],
+    /// The parts of the key after the first.
+    pub more_keys: Vec<usize>,
+    /// Whether the rows are web requests.
+    pub is_web: bool,
 }
-
-/// The names in a header row. A log without a header has only empty ones.
-pub struct Names(Vec<String>);
-
-impl Names {
-    pub fn of(header: &Fields) -> Self {
-        Self(header.iter().map(cell::name).collect())
-    }
-
-    pub fn blank(width: usize) -> Self {
-        Self(vec![String::new(); width])
-    }
-
-    pub fn has(&self, role: Role, options: &Options) -> bool {
-        match options.column(role) {
-            Some(Column::Name(name)) => self.0.contains(&cell::name(name.as_bytes())),
-            Some(_) => false,
-            None => self.has_usual(role),
-        }
-    }
-
-    pub fn has_usual(&self, role: Role) -> bool {
-        self.0
-            .iter()
-            .any(|name| usual_names(role).contains(&name.as_str()))
-    }
-
-    /// The index of the column that was chosen, which must exist, or else of the first usual name.
-    fn find(&self, role: Role, options: &Options) -> Result<Option<usize>> {
-        let Some(chosen) = options.column(role) else {
-            let mut usual = usual_names(role).iter();
-            return usual
-                .find_map(|name| self.position(name).transpose())
-                .transpose();
-        };
-        let index = match chosen {
-            Column::Name(name) => self.position(&cell::name(name.as_bytes()))?,
-            Column::Number(number) => Some(number.get() - 1).filter(|&index| index < self.0.len()),
-            Column::None => return Ok(None),
-        };
-        ensure!(
-            index.is_some(),
-            "there is no column {chosen} among these {}; check its name or number",
-            self.0.len()
-        );
-        Ok(index)
-    }
-
-    fn position(&self, wanted: &str) -> Result<Option<usize>> {
-        let mut found = (0..self.0.len()).filter(|&index| self.0[index] == wanted);
-        match (found.next(), found.next()) {
-            (Some(a), Some(b)) => {
-                bail!(
-                    "columns {} and {} are both named {wanted:?}; rename one",
-                    a + 1,
-                    b + 1
-                )
-            }
-            (index, _) => Ok(index),
-        }
-    }
-}
-
-/// For each role, the index of its column.
-#[derive(Clone, Copy, Default)]
-pub struct Columns([Option<usize>; Role::ALL.len()]);
 
 impl Columns {
     pub fn find(names: &Names, options: &Options) -> Result<Self> {
         let mut columns = Self::default();
         // Those that were chosen come first, and no other role then takes their columns.
-        for is_chosen in [true, false] {
-            for role in Role::ALL
-                .into_iter()
-                .filter(|&it| options.column(it).is_some() == is_chosen)
-            {
-                let index = names.find(role, options)?;
-                columns.set(
-                    role,
-                    index.filter(|&it| is_chosen || !columns.0.contains(&Some(it))),
-                );
+        for (role, chosen) in &options.columns {
+            match (columns.get(*role), names.find(chosen)?) {
+                (Some(_), index) => columns.more_keys.extend(index),
+                (None, index) => columns.set(*role, index),
             }
         }
-        columns.get(Role::Key).context("no key column")?;
+        for role in Role::ALL {
+            if options.column(role).is_none() {
+                let index = names.find_usual(role)?;
+                columns.set(role, index.filter(|&it| columns.is_free(it, role)));
+            }
+        }
+        let columns = columns.settled(options);
+        ensure!(
+            columns.has_key(),
+            "no field is the key, a URL or a request line; name the key's with --key-column"
+        );
         Ok(columns)
     }
 
+    /// Decides whether this is a web log, and if not, drops the roles that only those have.
+    pub fn settled(mut self, options: &Options) -> Self {
+        let has = |role| self.get(role).is_some();
+        // A store's log may have a `path` beside its `key`.
+        let is_of_store = has(Role::Key) && options.column(Role::Key).is_none();
+        self.is_web =
+            (has(Role::Target) || has(Role::Request)) && (!is_of_store || has(Role::Status));
+        if !self.is_web {
+            self.set(Role::Op, self.get(Role::Op).or(self.get(Role::Method)));
+            for role in Role::ALL.into_iter().filter(|role| role.is_of_web()) {
+                self.set(role, None);
+            }
+        }
+        self
+    }
+
+    pub fn has_key(&self) -> bool {
+        self.is_web || self.get(Role::Key).is_some()
+    }
+
+    /// A part of a web request is still that when it has been chosen as the key.
+    pub fn is_free(&self, index: usize, role: Role) -> bool {
+        let mut others = Role::ALL.into_iter().filter(|&it| it != Role::Key);
+        others.all(|it| self.get(it) != Some(index))
+            && (role.is_of_web() || self.keys().all(|it| it != index))
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = usize> {
+        (self.get(Role::Key).into_iter()).chain(self.more_keys.iter().copied())
+    }
+
+    pub fn is_used(&self, index: usize) -> bool {
+        self.indexes.contains(&Some(index)) || self.more_keys.contains(&index)
+    }
+
     pub fn get(&self, role: Role) -> Option<usize> {
-        self.0[role as usize]
+        self.indexes[role as usize]
     }
 
     pub fn set(&mut self, role: Role, index: Option<usize>) {
-        self.0[role as usize] = index;
+        self.indexes[role as usize] = index;
     }
 
     pub fn cell<'r>(&self, role: Role, row: &'r Fields) -> Option<&'r [u8]> {
@@ -121,7 +90,13 @@ impl Columns {
     /// Such as `key: url, size: bytes`, or `key, size` where the names are the roles'.
     pub fn describe(&self, name: impl Fn(usize) -> String) -> String {
         let each = |role: Role| {
-            let (name, role) = (name(self.get(role)?), role.name());
+            let name = match role {
+                Role::Key if !self.more_keys.is_empty() => {
+                    self.keys().map(&name).collect::<Vec<_>>().join(" + ")
+                }
+                _ => name(self.get(role)?),
+            };
+            let role = role.name();
             let is_plain = cell::name(name.as_bytes()) == cell::name(role.as_bytes());
             Some(if is_plain {
                 role.into()

@@ -5,12 +5,15 @@ use std::cmp::Reverse;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::cell;
-use super::columns::{Columns, Names};
+use super::columns::Columns;
 use super::fields::Fields;
-use super::formats::{access, blocks, json, keys, monitor, table, twitter};
+use super::formats::text::Text;
+use super::formats::{blocks, json, keys, monitor, table, twitter, w3c};
 use super::lines::{Line, Lines, at};
+use super::names::Names;
 use super::options::{Column, Format, Options, Role};
 use super::recorder::Recorder;
+use super::servers::SERVERS;
 use super::shape::Shape;
 
 /// A title above a lone `key` is told from keys only by its looks, so it must be short.
@@ -23,9 +26,10 @@ const DELIMITERS: &[u8] = b",\t;|";
 
 pub enum Layout {
     Keys,
-    Table(Shape, Columns),
+    Table(Shape, Box<Columns>),
     Twitter(Shape),
-    Access,
+    Text(Text),
+    W3c,
     Json,
     Monitor,
     Blocks,
@@ -37,7 +41,8 @@ impl Layout {
             Self::Keys => Format::Keys,
             Self::Table(..) => Format::Csv,
             Self::Twitter(_) => Format::Twitter,
-            Self::Access => Format::Access,
+            Self::Text(text) => text.server.map_or(Format::Pattern, Format::Server),
+            Self::W3c => Format::W3c,
             Self::Json => Format::Json,
             Self::Monitor => Format::Monitor,
             Self::Blocks => Format::Blocks,
@@ -101,13 +106,17 @@ impl Sample<'_> {
             .whole_lines()
             .filter(|line| !monitor::is_greeting(line));
         let lines: Vec<_> = lines.collect();
-        let most = |matches: fn(&Line) -> bool| {
+        let most = |matches: &dyn Fn(&Line) -> bool| {
             let count = lines.iter().filter(|line| matches(line)).count();
             count > 0 && count >= lines.len().div_ceil(2)
         };
+        if let Some(pattern) = &options.pattern {
+            return Ok(Some(Layout::Text(Text::of_pattern(pattern, options)?)));
+        }
         Ok(Some(match options.format {
             Some(Format::Keys) => Layout::Keys,
-            Some(Format::Access) => Layout::Access,
+            Some(Format::Server(server)) => Layout::Text(Text::of_server(server, options)?),
+            Some(Format::W3c) => Layout::W3c,
             Some(Format::Json) => Layout::Json,
             Some(Format::Monitor) => Layout::Monitor,
             Some(Format::Blocks) => Layout::Blocks,
@@ -124,12 +133,21 @@ impl Sample<'_> {
                     first.number
                 )
             }
-            None if most(json::matches) => Layout::Json,
+            None if most(&json::matches) => Layout::Json,
+            None if self.lines.iter().any(|line| w3c::header(line).is_some()) => Layout::W3c,
             None if options.names_columns() => return Ok(None),
-            None if most(access::matches) => Layout::Access,
-            None if most(monitor::matches) => Layout::Monitor,
+            None if most(&monitor::matches) => Layout::Monitor,
             None if !lines.is_empty() && blocks::matches(&lines) => Layout::Blocks,
-            None => return Ok(None),
+            None => {
+                // With the times, even if they are to be ignored, since they tell formats apart.
+                for server in &SERVERS {
+                    let text = Text::of_server(server, &Options::default())?;
+                    if most(&|line| text.matches(line)) {
+                        return Ok(Some(Layout::Text(Text::of_server(server, options)?)));
+                    }
+                }
+                return Ok(None);
+            }
         }))
     }
 
@@ -183,7 +201,8 @@ impl Sample<'_> {
             .map_or("\"key\"".into(), Column::to_string);
         bail!(
             "line {}: no column is named {key} in {}; give the key's name with --key-column, or its \
-             number if there is no header, or pass --format keys if each whole line is a key",
+             number if there is no header, or describe the lines with --pattern, or pass \
+             --format keys if each whole line is a key",
             line.number,
             cell::quote(&line.text)
         )
@@ -191,6 +210,21 @@ impl Sample<'_> {
 
     /// Any line can be a key, but some look more like a header or a row of columns.
     fn doubt_about_keys(&self) -> Result<Option<String>> {
+        let logged: Vec<_> = self
+            .lines
+            .iter()
+            .filter(|it| keys::looks_like_a_log(it))
+            .collect();
+        // A log may be mostly stack traces, and a list of keys may have a date in its title.
+        if logged.len() > self.lines.len() / 4 {
+            bail!(
+                "line {}: {} looks like a line of a log, in no format that is known; describe it \
+                 with --pattern, or pass --delimiter space and --key-column, or --format keys if \
+                 each whole line is a key",
+                logged[0].number,
+                cell::quote(&logged[0].text)
+            );
+        }
         let Some(line) = self.mostly_holds(b' ') else {
             return Ok(self.doubt_about_header());
         };
@@ -205,7 +239,7 @@ impl Sample<'_> {
         ensure!(
             !(0..cell::words(&line.text).take(MOST_WORDS).count()).any(is_numeric),
             "line {}: {} could be columns or one key; pass --delimiter space and --key-column, or \
-             --format keys, or --format arc for blocks and counts",
+             --pattern, or --format keys, or --format arc for blocks and counts",
             line.number,
             cell::quote(&line.text)
         );
@@ -301,11 +335,16 @@ impl Sample<'_> {
         ))
     }
 
-    /// The first line that names the key. One that names the size as well beats it, since a title
-    /// may hold the word too.
+    /// The first line that names the key, or the parts of a web request. One that names the size
+    /// as well beats it, since a title may hold the word too.
     fn header(&self) -> Result<Option<Split>> {
         let has = |split: &Split, role| Names::of(&split.fields).has(role, self.options);
-        let headers = self.splits().filter(|split| has(split, Role::Key));
+        let is_of_web = |split: &Split| {
+            self.options.column(Role::Key).is_none()
+                && has(split, Role::Status)
+                && (has(split, Role::Target) || has(split, Role::Request))
+        };
+        let headers = (self.splits()).filter(|split| has(split, Role::Key) || is_of_web(split));
         self.best(headers, |split| {
             let has_size = has(split, Role::Size) || has(split, Role::ValueSize);
             (has_size, Reverse(split.index), split.fields.len())
@@ -333,7 +372,7 @@ impl Sample<'_> {
         let is_request = |line: &&Line| {
             !line.text.starts_with(b"#")
                 && Fields::of(&line.text, shape.delimiter).is_some_and(|row| {
-                    shape.check(&row).is_ok() && table::could_read(columns, &row)
+                    shape.check(&row).is_ok() && table::could_read(&columns, &row)
                 })
         };
         if let Some(request) = above.iter().find(is_request) {
@@ -344,7 +383,7 @@ impl Sample<'_> {
                 line.number
             );
         }
-        Ok(Layout::Table(shape, columns))
+        Ok(Layout::Table(shape, columns.into()))
     }
 
     fn numbered_table(&self) -> Result<Layout> {
@@ -369,7 +408,7 @@ impl Sample<'_> {
         let columns = Columns::find(&Names::blank(width), self.options).with_context(place)?;
         Ok(Layout::Table(
             Shape::with_width(width, first.delimiter),
-            columns,
+            columns.into(),
         ))
     }
 }

@@ -6,13 +6,19 @@ use std::time::Duration;
 
 use encoding_rs::Encoding;
 
+use super::pattern::Pattern;
+use super::servers::Server;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
     Keys,
     Csv,
     Twitter,
     OracleGeneral,
-    Access,
+    Server(&'static Server),
+    /// That of [`Options::pattern`].
+    Pattern,
+    W3c,
     Json,
     Monitor,
     Blocks,
@@ -25,7 +31,9 @@ impl fmt::Display for Format {
             Self::Csv => "a CSV table",
             Self::Twitter => "a Twitter cache trace",
             Self::OracleGeneral => "oracleGeneral records",
-            Self::Access => "a web server's access log",
+            Self::Server(server) => server.title,
+            Self::Pattern => "lines of the given pattern",
+            Self::W3c => "a W3C extended log",
             Self::Json => "JSON lines",
             Self::Monitor => "Redis MONITOR output",
             Self::Blocks => "an ARC block trace",
@@ -44,13 +52,34 @@ pub enum Role {
     Time,
     Count,
     Ttl,
+    /// A path or a whole URL. This and the rest are for web requests.
+    Target,
+    /// The method, the target and the protocol.
+    Request,
+    Method,
+    Host,
+    Query,
+    Status,
+    /// Those of the reply.
+    Bytes,
+    /// That of the whole object, even if the reply is a part.
+    ObjectSize,
+    /// For a time that is only the time of day.
+    Date,
 }
 
 impl Role {
-    pub const ALL: [Self; 8] = {
+    pub const ALL: [Self; 17] = {
         use Role::*;
-        [Key, Op, Size, KeySize, ValueSize, Time, Count, Ttl]
+        [
+            Key, Op, Size, KeySize, ValueSize, Time, Count, Ttl, Target, Request, Method, Host,
+            Query, Status, Bytes, ObjectSize, Date,
+        ]
     };
+
+    pub fn is_of_web(self) -> bool {
+        self as usize >= Self::Target as usize
+    }
 
     pub fn name(self) -> &'static str {
         match self {
@@ -62,18 +91,29 @@ impl Role {
             Self::Time => "time",
             Self::Count => "count",
             Self::Ttl => "TTL",
+            Self::Target => "target",
+            Self::Request => "request",
+            Self::Method => "method",
+            Self::Host => "host",
+            Self::Query => "query",
+            Self::Status => "status",
+            Self::Bytes => "bytes",
+            Self::ObjectSize => "object size",
+            Self::Date => "date",
         }
     }
 
-    pub fn flag(self) -> &'static str {
-        match self {
-            Self::Key => "--key-column",
-            Self::Op => "--op-column",
-            Self::Size | Self::KeySize | Self::ValueSize => "--size-column",
+    /// The flag that chooses its column, or another in its place.
+    pub fn flag(self) -> Option<&'static str> {
+        Some(match self {
+            Self::Key | Self::Target | Self::Request => "--key-column",
+            Self::Op | Self::Method => "--op-column",
+            Self::Size | Self::KeySize | Self::ValueSize | Self::Bytes => "--size-column",
             Self::Time => "--time-column",
             Self::Count => "--count-column",
             Self::Ttl => "--ttl-column",
-        }
+            Self::Host | Self::Query | Self::Status | Self::ObjectSize | Self::Date => return None,
+        })
     }
 }
 
@@ -99,8 +139,10 @@ impl fmt::Display for Column {
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     pub format: Option<Format>,
+    pub pattern: Option<Pattern>,
     pub encoding: Option<&'static Encoding>,
     pub delimiter: Option<u8>,
+    /// Only the key may be here more than once.
     pub columns: Vec<(Role, Column)>,
     pub time_unit: Option<Duration>,
     pub ignore_time: bool,
@@ -113,13 +155,22 @@ impl Options {
         let is_unwanted = match role {
             Role::Time => self.ignore_time,
             // A size that was chosen is the whole.
-            Role::KeySize | Role::ValueSize => self.column(Role::Size).is_some(),
+            Role::KeySize | Role::ValueSize | Role::Bytes | Role::ObjectSize => {
+                self.column(Role::Size).is_some()
+            }
+            Role::Method => self.column(Role::Op).is_some(),
             _ => false,
         };
         named.or(is_unwanted.then_some(&Column::None))
     }
 
-    /// If so, the log is a table or JSON.
+    /// The columns that were chosen to make up the key.
+    pub fn keys(&self) -> impl Iterator<Item = &Column> {
+        let keys = self.columns.iter().filter(|it| it.0 == Role::Key);
+        keys.map(|it| &it.1)
+    }
+
+    /// If so, the log has fields to choose among.
     pub fn names_columns(&self) -> bool {
         !self.columns.is_empty()
     }

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use super::decode;
 use super::detect::{self, Layout};
-use super::formats::{access, blocks, json, keys, monitor, oracle, table, twitter};
+use super::formats::{blocks, json, keys, monitor, oracle, table, twitter, w3c};
 use super::lines::Lines;
 use super::options::{Format, Options};
 use super::recorder::Recorder;
@@ -56,9 +56,10 @@ impl<'a> Reader<'a> {
         recorder.summary.begin(layout.format())?;
         match layout {
             Layout::Keys => keys::read(lines, recorder),
-            Layout::Table(shape, columns) => table::read(lines, &shape, columns, recorder),
+            Layout::Table(shape, columns) => table::read(lines, &shape, &columns, recorder),
             Layout::Twitter(shape) => twitter::read(lines, &shape, recorder),
-            Layout::Access => access::read(lines, recorder),
+            Layout::Text(text) => text.read(lines, recorder),
+            Layout::W3c => w3c::read(lines, recorder),
             Layout::Json => json::read(lines, recorder),
             Layout::Monitor => monitor::read(lines, recorder),
             Layout::Blocks => blocks::read(lines, recorder),
@@ -69,8 +70,9 @@ impl<'a> Reader<'a> {
         let summary = self.0.finish();
         ensure!(
             summary.rows > 0,
-            "the log holds no requests{}",
-            summary.skips()
+            "the log holds no requests{}{}",
+            summary.skips(),
+            summary.remedy()
         );
         summary.check()?;
         Ok(summary)

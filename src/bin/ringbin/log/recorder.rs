@@ -18,6 +18,9 @@ const DEFAULT_VALUE_SIZE: u64 = 100;
 /// Far above the counts in real traces, and few enough that one row takes a moment.
 const MAX_REPEATS: u64 = 1_000_000;
 
+/// Partial replies are noted if at least one request in so many gets one.
+const MANY_PARTIAL: u64 = 10;
+
 /// A request as its log gives it.
 #[derive(Clone, Copy)]
 pub struct Row<'a> {
@@ -67,6 +70,8 @@ pub struct Recorder<'a> {
     pub options: &'a Options,
     pub summary: Summary,
     pub clock: Clock,
+    /// The rows whose reply is a part of an object of unknown size.
+    pub partial_rows: u64,
     sink: &'a mut dyn FnMut(Request),
     sizes: Sizes,
     /// Whether the row in hand has made a request.
@@ -83,6 +88,7 @@ impl<'a> Recorder<'a> {
             options,
             summary: Summary::default(),
             clock: Clock::default(),
+            partial_rows: 0,
             sink,
             sizes: Sizes::new(),
             has_recorded: false,
@@ -127,6 +133,24 @@ impl<'a> Recorder<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Anyone can send a web server anything, and its errors may share the file. So a line of a web
+    /// log that makes no sense is skipped.
+    pub fn tolerate(
+        &mut self,
+        is_web: bool,
+        line: &Line,
+        result: Result<Option<Skip>>,
+    ) -> Result<Option<Skip>> {
+        match result {
+            Err(error) if is_web && !error.is::<NotACut>() => {
+                (self.summary.fault)
+                    .get_or_insert_with(|| format!("{}: {error:#}", at(line.number)));
+                Ok(Some(Skip::Foreign))
+            }
+            result => result,
+        }
     }
 
     pub fn end_row(&mut self) {
@@ -215,6 +239,15 @@ impl<'a> Recorder<'a> {
                 self.note("--value-size was not used: every row has a size".into());
             }
             _ => {}
+        }
+        let (partial, rows) = (self.partial_rows, self.summary.rows);
+        if partial > 0 && partial >= rows.div_ceil(MANY_PARTIAL) {
+            self.note(format!(
+                "{partial} of {rows} replies are partial (status 206); all parts of an object \
+                 count as one key, with the size of its first part until a whole reply is seen, so \
+                 the hit ratios may be too high and any recommended capacity far too small; if the \
+                 log has the range, add it to the key with a further --key-column"
+            ));
         }
         if let late @ 1.. = self.clock.late_rows() {
             self.note(format!(

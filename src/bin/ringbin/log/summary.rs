@@ -43,6 +43,8 @@ pub struct Summary {
     pub(super) rows: u64,
     /// For each reason, the rows and the line of the first.
     skipped: BTreeMap<Skip, (u64, u64)>,
+    /// Why the first line that could not be read was skipped.
+    pub(super) fault: Option<String>,
     pub notes: Vec<String>,
 }
 
@@ -84,9 +86,31 @@ impl Summary {
         ensure!(
             foreign <= all / 2,
             "line {line}: this and most other lines are not like the first; remove them, or pass \
-             another --format"
+             another --format or --pattern{}",
+            self.fault()
         );
         Ok(())
+    }
+
+    fn fault(&self) -> String {
+        (self.fault.as_ref()).map_or(String::new(), |fault| format!("; {fault}"))
+    }
+
+    /// The end of a sentence about a log with no requests.
+    pub(super) fn remedy(&self) -> String {
+        match self.fault {
+            None if self.skipped.contains_key(&Skip::Foreign) => {
+                "; check --format or --pattern against that line".into()
+            }
+            None if [Skip::NotGet, Skip::BrokenRequest]
+                .iter()
+                .any(|it| self.skipped.contains_key(it)) =>
+            {
+                "; only a GET counts, but in a table or JSON --op-column none counts every row"
+                    .into()
+            }
+            _ => self.fault(),
+        }
     }
 
     /// The end of a sentence.

@@ -26,6 +26,9 @@ const EARLIEST_DATE: Nanos = 100_000_000 * 1_000_000_000;
 /// The Common Log Format of web servers.
 const WEB_SERVER_FORMAT: &str = "%d/%b/%Y:%H:%M:%S %z";
 
+/// HAProxy's, which has a fraction and no offset.
+const HAPROXY_FORMAT: &str = "%d/%b/%Y:%H:%M:%S%.f";
+
 #[derive(Default)]
 pub struct Clock {
     origin: Option<Nanos>,
@@ -86,6 +89,9 @@ fn count(text: &str, unit: Duration) -> Option<Nanos> {
     if let Ok(whole) = text.parse::<i64>() {
         return Some(Nanos::from(whole) * unit.as_nanos() as Nanos);
     }
+    if text.contains(':') {
+        return None;
+    }
     // A float holds today's date to the microsecond; finer digits are rounding noise.
     let micros = (cell::decimal(text)? * unit.as_secs_f64() * 1e6).round();
     Some(Nanos::from(micros as i64) * 1000)
@@ -94,9 +100,13 @@ fn count(text: &str, unit: Duration) -> Option<Nanos> {
 fn date(text: &str) -> Option<Nanos> {
     // First where it is likely, since a failed try is slow.
     if text.as_bytes().get(2) == Some(&b'/') {
-        return Timestamp::strptime(WEB_SERVER_FORMAT, text)
-            .ok()
-            .map(Timestamp::as_nanosecond);
+        let stamp = match text.contains(' ') {
+            true => Timestamp::strptime(WEB_SERVER_FORMAT, text),
+            false => {
+                DateTime::strptime(HAPROXY_FORMAT, text).and_then(|it| Offset::UTC.to_timestamp(it))
+            }
+        };
+        return stamp.ok().map(Timestamp::as_nanosecond);
     }
     let stamp = text
         .parse::<Timestamp>()

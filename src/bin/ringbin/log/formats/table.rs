@@ -12,7 +12,7 @@ use crate::log::recorder::{NotACut, Recorder};
 use crate::log::shape::Shape;
 
 /// Whether a line above the header could be a request rather than a title.
-pub fn could_read(columns: Columns, row: &Fields) -> bool {
+pub fn could_read(columns: &Columns, row: &Fields) -> bool {
     let has_key = columns
         .cell(Role::Key, row)
         .is_some_and(|key| !key.is_empty());
@@ -25,7 +25,7 @@ pub fn could_read(columns: Columns, row: &Fields) -> bool {
 pub fn read(
     lines: Lines<'_>,
     shape: &Shape,
-    columns: Columns,
+    columns: &Columns,
     recorder: &mut Recorder<'_>,
 ) -> Result<()> {
     recorder.summary.columns = columns.describe(|index| match &shape.header {
@@ -42,7 +42,7 @@ pub fn read(
             NotACut("this row holds the total of the sizes above it; remove it".into())
         );
         (rows, total_size) = (rows + 1, total_size.saturating_add(size.unwrap_or(0)));
-        cells.record(|role| columns.cell(role, row), line, recorder)
+        cells.record_row(columns, |index| Some(row.get(index)), line, recorder)
     })
 }
 

@@ -24,7 +24,7 @@ fn cell(row: &Fields, role: Role, extra: usize) -> Option<&[u8]> {
         Role::ValueSize => 3 + extra,
         Role::Op => 5 + extra,
         Role::Ttl => 6 + extra,
-        Role::Size | Role::Count => return None,
+        _ => return None,
     }))
 }
 
