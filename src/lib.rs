@@ -35,6 +35,7 @@
 //!    of its entries have expired.
 
 mod cache;
+mod curve;
 mod error;
 mod flight;
 mod load;
@@ -61,6 +62,7 @@ mod write;
 pub use bytes::{self, Bytes};
 
 pub use self::cache::{Builder, Cache, Entry, Iter, Keys, ReadThrough};
+pub use self::curve::CurvePoint;
 pub use self::error::{BuildError, InsertError};
 pub use self::load::{Loaded, Loader};
 pub use self::policy::{ParsePolicyError, Policy};

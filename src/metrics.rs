@@ -7,6 +7,7 @@ use metrics::{Label, Unit, counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 
 use crate::cache::Cache;
+use crate::curve::SCALES;
 use crate::stats::Stats;
 use crate::store::Hash;
 use crate::sync::CacheId;
@@ -19,6 +20,11 @@ impl Cache {
     /// Call it before a scrape, or on a timer. It adds no cost to reads and writes. The running
     /// totals become counters such as `ringbin_hits_total`. The gauges are `ringbin_entries`,
     /// `ringbin_payload_bytes`, `ringbin_index_bytes` and `ringbin_capacity_bytes`.
+    ///
+    /// With [`track_curve`](crate::Builder::track_curve), each point of the
+    /// [curve](Self::hit_ratio_curve) becomes `ringbin_curve_hits_total` and `ringbin_curve_misses_total`,
+    /// with its multiple of the capacity as the label `scale`: `0.25`, `0.5`, `1`, `2` or `4`. These go on
+    /// rising after a resize.
     ///
     /// A recorder's counters cannot fall. If another cache is reported under the same name, as when
     /// one is rebuilt, its totals are added to them. The gauges are those of the latest report.
@@ -74,7 +80,7 @@ impl Cache {
         ];
         let totals = figures.iter().filter(|it| it.0.ends_with("_total"));
         let totals = totals.map(|&(name, value, _)| (name, value)).collect();
-        let growth = history.record(Report { identity, totals });
+        let growth = history[0].record(Report { identity, totals });
         let labels = [Label::new("cache", name.to_owned())];
         for (name, value, help) in figures {
             // As Prometheus has it, a name says the kind and the unit.
@@ -85,21 +91,44 @@ impl Cache {
             };
             if name.ends_with("_total") {
                 describe_counter!(name, unit, help);
-                let counter = counter!(name, labels.iter());
-                match &growth {
-                    Some(growth) => counter.increment(growth[name]),
-                    None => counter.absolute(value),
-                }
+                raise(name, &labels, value, growth.as_ref());
             } else {
                 describe_gauge!(name, unit, help);
                 gauge!(name, labels.iter()).set(value as f64);
             }
         }
+
+        let points = self.hit_ratio_curve().into_iter().zip(SCALES);
+        for ((point, scale), history) in points.zip(&mut history[1..]) {
+            #[rustfmt::skip]
+            let figures = [
+                ("ringbin_curve_hits_total", point.hits, "Reads that would hit at this scale."),
+                ("ringbin_curve_misses_total", point.misses, "Reads that would miss at this scale."),
+            ];
+            let totals = figures.map(|(name, value, _)| (name, value)).into();
+            let growth = history.record(Report { identity, totals });
+            let labels = [labels[0].clone(), Label::new("scale", scale.to_string())];
+            for (name, value, help) in figures {
+                describe_counter!(name, Unit::Count, help);
+                raise(name, &labels, value, growth.as_ref());
+            }
+        }
     }
 }
 
+fn raise(name: &'static str, labels: &[Label], total: u64, growth: Option<&Totals>) {
+    let counter = counter!(name, labels.iter());
+    match growth {
+        Some(growth) => counter.increment(growth[name]),
+        None => counter.absolute(total),
+    }
+}
+
+/// That of the statistics, and that of each point of the curve, since a resize starts only those again.
+type Histories = [History; 1 + SCALES.len()];
+
 /// It outlives the caches, as the recorder's counters do.
-static NAMES: Mutex<BTreeMap<String, Arc<Mutex<History>>>> = Mutex::new(BTreeMap::new());
+static NAMES: Mutex<BTreeMap<String, Arc<Mutex<Histories>>>> = Mutex::new(BTreeMap::new());
 
 /// The caches that a name remembers. Nothing says when one is dropped, so the oldest is forgotten.
 const MOST_CACHES: usize = 64;

@@ -333,6 +333,24 @@ impl Builder {
         self
     }
 
+    /// Whether to estimate, while the cache runs, how often it would hit with more or less memory. It is
+    /// off by default. [`Cache::hit_ratio_curve`] gives the answer.
+    ///
+    /// It takes an eighth of the capacity, but at least 52 KiB and at most 512 KiB. It also follows about
+    /// two thousand of the cached keys, and a call for one of those takes several times as long, under a
+    /// lock that they share. That is a few percent of the time in a cache of half a million entries, and
+    /// much more in one of a few thousand.
+    ///
+    /// ```
+    /// let cache = ringbin::Cache::builder(64 << 20).track_curve(true).build()?;
+    /// assert_eq!(cache.hit_ratio_curve().len(), 5);
+    /// # Ok::<(), ringbin::BuildError>(())
+    /// ```
+    pub fn track_curve(mut self, on: bool) -> Self {
+        self.0.sizes.tracks_curve = on;
+        self
+    }
+
     /// Builds the cache. Its memory is reserved now, and touched only as it fills.
     ///
     /// # Errors

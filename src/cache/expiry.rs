@@ -123,6 +123,9 @@ impl Cache {
             if let Some(place) = place {
                 (state.segment).set_deadline(key.hash, place, cx.now.after_any(ttl), cx);
             }
+            shards.track(|curve, clock| {
+                curve.on_set_deadline(key.hash, cx.now.after_any(ttl), clock)
+            });
             // It wins over a refresh. And to expire a key at once is to remove it, present or not.
             if place.is_some() || ttl == Some(Duration::ZERO) {
                 state.flights.cancel(key.bytes);

@@ -5,6 +5,7 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use super::shared::Shared;
+use crate::curve::CurvePoint;
 use crate::room::Room;
 use crate::shard::Shards;
 use crate::stats::Stats;
@@ -141,6 +142,32 @@ impl Cache {
         stats.payload_bytes = stats.payload_bytes.min(limits.payload as u64);
         stats
     }
+
+    /// What caches of a quarter, half, once, twice and four times this capacity would have counted, in
+    /// that order. It is empty unless the cache was built with
+    /// [`track_curve`](crate::Builder::track_curve).
+    ///
+    /// Each point is for a cache with the same options, and covers the reads since this one was built or
+    /// last resized. The middle point is exact. The others are estimated from a sample of the keys and
+    /// scaled up, so every point's counts add up to all the reads. No count ever falls between resizes, so
+    /// you can subtract an earlier curve. Believe a curve, or the difference of two, once it covers at
+    /// least as many reads as the cache holds entries.
+    ///
+    /// ```
+    /// let cache = ringbin::Cache::builder(4 << 20).track_curve(true).build()?;
+    /// // Six megabytes, read ten times over.
+    /// for key in (0..60_000_u32).map(|n| (n % 6_000).to_le_bytes()) {
+    ///     cache.get_or_insert_with(key, || [0; 1_000]);
+    /// }
+    /// let curve = cache.hit_ratio_curve();
+    /// assert!(curve[2].hit_ratio() < 0.65 && curve[3].hit_ratio() > 0.8);
+    /// # Ok::<(), ringbin::BuildError>(())
+    /// ```
+    pub fn hit_ratio_curve(&self) -> Vec<CurvePoint> {
+        let shards = self.shards();
+        let curve = shards.curve.as_ref();
+        curve.map_or(Vec::new(), |curve| curve.points(|| shards.reads()))
+    }
 }
 
 /// Takes no lock, so that it is safe anywhere.
@@ -149,7 +176,7 @@ impl fmt::Debug for Cache {
         f.debug_struct("Cache")
             .field("capacity", &self.shared.room.bounds().capacity())
             .field("segments", &self.shared.shards.all().len())
-            .field("policy", &self.shared.policy)
+            .field("policy", &self.shared.room.policy())
             .finish_non_exhaustive()
     }
 }

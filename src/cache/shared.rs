@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::curve::Curve;
 use crate::error::BuildError;
 use crate::memory::Heap;
 use crate::policy::{Admission, AnyPolicy, Policy};
@@ -27,7 +28,6 @@ pub struct Shared {
     pub shards: Shards,
     pub room: Room,
     pub listener: Option<Listener>,
-    pub policy: Policy,
 }
 
 impl Shared {
@@ -50,7 +50,7 @@ impl Shared {
                 + Heap::BYTES,
             each_segment: Shards::EACH + Census::EACH,
         };
-        let planner = Planner::new(capacity, options.sizes, requirements, overhead)?;
+        let planner = Planner::new(capacity, options.sizes, (policy, requirements), overhead)?;
         let (plan, inline) = (planner.plan(capacity)?, options.sizes.largest_inline);
         let segments = planner.map(&plan)?.enumerate().map(|(number, region)| {
             let (policy, limits) = (
@@ -67,12 +67,13 @@ impl Shared {
             ))
         });
         shards.fill(segments).map_err(no_memory)?;
+        shards.curve =
+            (planner.tracker(&plan)?).map(|it| Box::new(Curve::new(it, lifetimes.to_idle)));
 
         Ok(Self {
             shards,
             room: Room::new(planner, plan).map_err(no_memory)?,
             listener: options.listener,
-            policy,
         })
     }
 }

@@ -4,6 +4,7 @@ use super::handle::Cache;
 use crate::error::BuildError;
 use crate::segment::Context;
 use crate::shard::ShardState;
+use crate::store::Record;
 use crate::time::Time;
 
 impl Cache {
@@ -24,7 +25,11 @@ impl Cache {
         let id = self.shards().id();
         self.sweep(|state, cx| {
             state.flights.cancel_if(|_| true);
-            id.locked(|| state.segment.retain(cx, |it| f(it.key, it.value)));
+            id.locked(|| {
+                state
+                    .segment
+                    .retain(cx, |it| f(it.key, it.value) || self.forget(it))
+            });
         });
     }
 
@@ -48,7 +53,7 @@ impl Cache {
                 state.segment.retain(cx, |record| {
                     let goes = f(record.key);
                     removed += usize::from(goes);
-                    !goes
+                    !goes || self.forget(record)
                 })
             });
         });
@@ -71,6 +76,7 @@ impl Cache {
             state.segment.clear(cx);
         });
         self.room().start_afresh();
+        self.shards().track(|curve, clock| curve.on_clear(clock));
     }
 
     /// Reclaims every expired entry, and returns how many there were.
@@ -123,6 +129,13 @@ impl Cache {
     pub fn resize(&self, capacity: usize) -> Result<(), BuildError> {
         self.shards();
         self.writer().resize(capacity)
+    }
+
+    /// Tells the curve that the program is removing an entry, which is therefore not to be kept.
+    fn forget(&self, record: Record) -> bool {
+        let shards = &self.shared.shards;
+        shards.track(|curve, clock| curve.on_remove(record.hash(shards.hasher()), clock));
+        false
     }
 
     #[track_caller]

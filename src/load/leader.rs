@@ -128,7 +128,7 @@ impl<'a> Leader<'a> {
                     (false, _) => {}
                     (true, Purpose::Fill) => state.flights.cancel(key.bytes),
                     // The old value is known to be out of date.
-                    (true, _) => _ = state.remove(key, cx, |_| ())?,
+                    (true, _) => _ = writer.remove_from(state, key, cx, |_| ())?,
                 }
                 Ok(())
             });

@@ -4,6 +4,8 @@
 //! targets from the fuzzer, so that both run the same code.
 
 mod choices;
+#[cfg(all(test, not(shuttle)))]
+mod curve;
 #[cfg(test)]
 mod extremes;
 mod holder;

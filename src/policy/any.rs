@@ -92,6 +92,7 @@ impl SlotPolicy for AnySlotPolicy {
         fn victim(&mut self, store: &mut Store, measure: Measure) -> Slot;
         fn on_move(&mut self, index: &mut Index, from: Slot, to: Slot);
         fn on_resize(&mut self, index: &Index);
+        fn on_reweigh(&mut self, index: &Index, slot: Slot, old: usize, new: usize);
         fn clear(&mut self);
         fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot));
         fn before_insert(&mut self, store: &mut Store, hash: Hash, limit: Usage);
@@ -142,17 +143,18 @@ impl AnyPolicy {
         }
     }
 
-    /// Tells of an absent key that is to be stored, and gives the ring for it.
+    /// Tells of an absent key that is to be stored, and gives the ring for it. The segment's limits
+    /// allow `limit`, and it holds about `bytes` when it is full.
     #[inline(always)]
     pub fn before_insert(
         &mut self,
         store: &mut Store,
         hash: Hash,
         weight: usize,
-        limit: Usage,
+        (limit, bytes): (Usage, usize),
     ) -> Queue {
         match self {
-            Self::Queues(policy) => policy.queue_for(store, hash, weight, limit),
+            Self::Queues(policy) => policy.queue_for(store, hash, weight, (limit, bytes)),
             Self::Slots(policy) => {
                 policy.before_insert(store, hash, limit);
                 Queue::Main

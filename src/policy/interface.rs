@@ -125,6 +125,9 @@ pub trait SlotPolicy {
         self.on_remove(store, place.slot);
     }
 
+    /// The payload of the stub in `slot` has changed, which is no use of it.
+    fn on_reweigh(&mut self, _index: &Index, _slot: Slot, _old: usize, _new: usize) {}
+
     /// The segment or its index has another size.
     fn on_resize(&mut self, _index: &Index) {}
 

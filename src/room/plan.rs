@@ -1,8 +1,9 @@
 //! From a capacity and the user's options to the number and size of the segments.
 
+use crate::curve::{Original, Tracker};
 use crate::error::{BuildError, LARGEST_ENTRY};
 use crate::memory::{Heap, Mapping, Pages, Region};
-use crate::policy::Requirements;
+use crate::policy::{Policy, Requirements};
 use crate::segment::{Limits, least_memory};
 use crate::store::{LINE, Layout, MAX_SEGMENTS, Usage};
 
@@ -28,6 +29,7 @@ pub struct SizeOptions {
     pub max_payload: Option<usize>,
     pub evict_to: f64,
     pub pages: Pages,
+    pub tracks_curve: bool,
     /// The system's page, or `None` where it cannot take single pages back. Tests scale it down.
     pub page: Option<usize>,
     /// A larger entry lies in the heap. Up to here a copy is about as quick as a count, and a ring
@@ -44,6 +46,7 @@ impl Default for SizeOptions {
             max_payload: None,
             evict_to: 1.0,
             pages: Pages::Auto,
+            tracks_curve: false,
             page: crate::memory::lending_page(),
             largest_inline: 2 << 10,
         }
@@ -61,6 +64,7 @@ pub struct Overhead {
 #[derive(Clone, Copy, Debug)]
 pub struct Planner {
     pub options: SizeOptions,
+    pub policy: Policy,
     pub requirements: Requirements,
     overhead: Overhead,
     pub segments: usize,
@@ -83,7 +87,7 @@ impl Planner {
     pub fn new(
         capacity: usize,
         options: SizeOptions,
-        requirements: Requirements,
+        (policy, requirements): (Policy, Requirements),
         overhead: Overhead,
     ) -> Result<Self, BuildError> {
         let share = options.evict_to;
@@ -94,6 +98,7 @@ impl Planner {
         }
         let mut planner = Self {
             options,
+            policy,
             requirements,
             overhead,
             segments: options.segments.unwrap_or(DEFAULT_SEGMENTS),
@@ -182,6 +187,35 @@ impl Planner {
         (self.segments.saturating_mul(each)).saturating_add(self.overhead.once)
     }
 
+    fn curve_bytes(&self, capacity: usize) -> usize {
+        Tracker::bytes(capacity) * usize::from(self.options.tracks_curve)
+    }
+
+    /// The miniatures for a cache of `plan`, if it tracks the curve.
+    pub fn tracker(&self, plan: &Plan) -> Result<Option<Tracker>, BuildError> {
+        // In proportion, since the options may not allow a cache of each capacity to be built.
+        let usable = |capacity: usize| {
+            capacity
+                .saturating_sub(self.curve_bytes(capacity))
+                .max(capacity / 2) as f64
+        };
+        let original = |capacity: usize| Original {
+            policy: self.policy,
+            memory: (plan.memory as f64 * usable(capacity) / usable(plan.capacity)) as usize,
+            max_entry: ((plan.max_entry as f64 * capacity as f64 / plan.capacity as f64) as usize)
+                .max((capacity / LARGEST_PART).min(plan.max_entry)),
+            largest_inline: plan
+                .page
+                .map_or(usize::MAX, |_| self.options.largest_inline),
+            limits: self.limits(),
+            evict_to: self.options.evict_to,
+        };
+        let tracker = (self.options.tracks_curve).then(|| Tracker::new(plan.capacity, original));
+        tracker
+            .transpose()
+            .map_err(|error| BuildError::unmappable(plan.capacity, error))
+    }
+
     pub fn layout(&self, len: usize) -> Layout {
         Layout::new(
             len,
@@ -193,7 +227,10 @@ impl Planner {
 
     pub fn plan(&self, capacity: usize) -> Result<Plan, BuildError> {
         let segments = self.segments;
-        let mapped = capacity.saturating_sub(self.fixed_bytes(0));
+        let mapped = capacity.saturating_sub(
+            self.fixed_bytes(0)
+                .saturating_add(self.curve_bytes(capacity)),
+        );
         let len = mapped.saturating_sub(Mapping::overhead(mapped)) / segments / LINE * LINE;
         let or_fewer = match capacity.checked_div(segments / 2) {
             Some(..=Layout::MAX_LEN) => ", or build the cache with fewer segments",
@@ -214,6 +251,8 @@ impl Planner {
         let Some(inline) = self.layout(len).largest_inline().filter(|_| len >= least) else {
             let overhead = Mapping::overhead(least.saturating_mul(segments));
             let least = self.fixed_bytes(least).saturating_add(overhead);
+            // The curve grows with the capacity, but far more slowly.
+            let least = (0..32).fold(least, |all, _| least.saturating_add(self.curve_bytes(all)));
             let or_off = if capacity == 0 {
                 ", or use Cache::disabled() for no cache"
             } else {

@@ -20,7 +20,7 @@ impl Room {
     ) -> Result<(), BuildError> {
         let mut plan = self.plan.lock();
         let (old, new) = (*plan, self.planner.plan(capacity)?);
-        let regions = self.planner.map(&new)?;
+        let (regions, tracker) = (self.planner.map(&new)?, self.planner.tracker(&new)?);
 
         // Meanwhile, take only what suits both. Each segment then loses what it took before.
         let max_entry = old.max_entry.min(new.max_entry);
@@ -61,6 +61,9 @@ impl Room {
             self.heap.shrink();
         }
         self.bounds.set(capacity, new.max_entry, new.page);
+        if let Some((curve, tracker)) = shards.curve.as_ref().zip(tracker) {
+            curve.restart(tracker, shards.reads());
+        }
         *plan = new;
         Ok(())
     }

@@ -8,6 +8,7 @@ use super::bounds::Bounds;
 use super::limits::SharedLimits;
 use super::plan::{Plan, Planner};
 use crate::memory::Heap;
+use crate::policy::Policy;
 use crate::shard::{Census, Shard, ShardState, Shards};
 use crate::store::Usage;
 use crate::sync::Mutex;
@@ -46,6 +47,10 @@ impl Room {
     #[inline(always)]
     pub fn bounds(&self) -> &Bounds {
         &self.bounds
+    }
+
+    pub fn policy(&self) -> Policy {
+        self.planner.policy
     }
 
     /// The limits of the whole cache, with `usize::MAX` for none.

@@ -10,7 +10,7 @@ use crate::time::Time;
 impl Segment {
     /// Evicts until `extra` would pass no limit.
     #[inline]
-    pub(super) fn honour_limits(&mut self, extra: Usage, cx: &mut Context) {
+    pub fn honour_limits(&mut self, extra: Usage, cx: &mut Context) {
         if !self.limits.allow(self.store.usage() + extra) {
             self.evict_to_floors(extra, cx);
         }

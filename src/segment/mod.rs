@@ -15,6 +15,7 @@ mod remove;
 mod reshape;
 mod restore;
 mod state;
+mod stubs;
 mod visit;
 mod write;
 

@@ -55,7 +55,11 @@ impl Segment {
             // Beside a heap it has no size of its own to fill. The sixth is for the overhead.
             share.payload = share.payload.min(self.store.layout().len / 6 * 5);
         }
-        (self.policy).before_insert(&mut self.store, hash, new.weight(), share)
+        let bytes = match new.is_stub() {
+            true => share.payload,
+            false => share.payload.min(self.store.len()),
+        };
+        (self.policy).before_insert(&mut self.store, hash, new.weight(), (share, bytes))
     }
 
     /// What comes before any write, where deadlines are concerned.

@@ -61,14 +61,23 @@ pub struct Counters {
 }
 
 impl Shards {
+    /// All the misses and all the hits. It takes no lock.
+    pub fn reads(&self) -> [u64; 2] {
+        [false, true].map(|hit| {
+            let counts = self.all().iter().map(|shard| shard.reads.get(hit));
+            counts.fold(self.readers.reads(hit), u64::wrapping_add)
+        })
+    }
+
     /// Locks one shard at a time.
     pub fn stats(&self) -> Stats {
         let counters = self.counters();
         // First, so that each of these is among the hits that it is taken from.
         let undecodable = counters.undecodable.get();
+        let [misses, hits] = self.reads();
         let mut stats = Stats {
-            hits: self.readers.reads(true).wrapping_sub(undecodable),
-            misses: self.readers.reads(false).wrapping_add(undecodable),
+            hits: hits.wrapping_sub(undecodable),
+            misses: misses.wrapping_add(undecodable),
             rejections: counters.unencodable.get(),
             load_failures: counters.load_failures.get(),
             refreshes: counters.refreshes.get(),
@@ -79,8 +88,6 @@ impl Shards {
             let state = shard.lock.read();
             let (counts, store) = (state.segment.counts, state.segment.store());
             let add = |total: &mut u64, Wrapping(count)| *total = total.wrapping_add(count);
-            add(&mut stats.hits, Wrapping(shard.reads.get(true)));
-            add(&mut stats.misses, Wrapping(shard.reads.get(false)));
             add(&mut stats.inserts, counts.inserts);
             add(&mut stats.replacements, counts.replacements);
             add(&mut stats.removals, counts.removals);

@@ -40,7 +40,9 @@ impl Shards {
         if found.is_none() {
             segment.miss(key.hash);
         }
-        Ok(found.map(|(_, record)| record))
+        let found = found.map(|(_, record)| record);
+        self.track(|curve, clock| curve.on_read(key.hash, found.as_ref(), clock));
+        Ok(found)
     }
 
     /// Reads the clock into `reading`, if it must and that has not been done.
@@ -72,6 +74,8 @@ impl Shards {
                 let now = self.clock().refresh(*reading);
                 if let Ok(found) = segment.hit(key, now, now.after_any(self.lifetimes().to_idle)) {
                     shard.reads.count(found.is_some());
+                    let record = found.as_ref().map(|(_, record)| record);
+                    self.track(|curve, clock| curve.on_read(key.hash, record, clock));
                     match found {
                         Some((_, record)) => return take(Some(record)),
                         None => break segment.miss(key.hash),

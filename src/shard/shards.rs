@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::counters::Counters;
 use super::hint::Hint;
 use super::state::{Shard, ShardState};
+use crate::curve::Curve;
 use crate::policy::Requirements;
 use crate::segment::Segment;
 use crate::store::{Extras, Hasher, Key};
@@ -28,6 +29,7 @@ pub struct Shards {
     hints: Vec<Hint>,
     pub(super) readers: Arc<Readers>,
     hasher: Hasher,
+    pub curve: Option<Box<Curve>>,
     pub(super) extras: Extras,
     /// Whether readers can share a lock.
     pub(super) shared_reads: bool,
@@ -57,6 +59,7 @@ impl Shards {
             hints: Vec::new(),
             readers: Arc::new(Readers::new(if shared_reads { slots } else { 0 })?),
             hasher,
+            curve: None,
             extras: requirements.extras,
             shared_reads,
             clock: Clock::new(clock, requirements.timed || lifetimes.any()),
@@ -97,6 +100,14 @@ impl Shards {
         &self.lifetimes
     }
 
+    /// Tells the hit-ratio curve of a call, if there is one.
+    #[inline(always)]
+    pub fn track(&self, tell: impl FnOnce(&Curve, &Clock)) {
+        if let Some(curve) = &self.curve {
+            tell(curve, &self.clock);
+        }
+    }
+
     pub fn counters(&self) -> &Counters {
         &self.counters
     }
@@ -127,6 +138,11 @@ impl Shards {
     #[inline]
     pub fn of(&self, key: Key) -> &Shard {
         &self.shards[self.number_of(key)]
+    }
+
+    #[inline]
+    pub fn hasher(&self) -> Hasher {
+        self.hasher
     }
 
     /// Hashes a key, and starts loading its buckets.

@@ -6,8 +6,8 @@ use std::sync::atomic::AtomicU32;
 use super::census::Report;
 use super::counters::{Count, Reads};
 use crate::flight::{Flights, Pauses};
-use crate::segment::{Context, NeedsClock, Segment};
-use crate::store::{Key, LINE, Record, prefetch_to_write};
+use crate::segment::Segment;
+use crate::store::{LINE, prefetch_to_write};
 use crate::sync::{Lock, Mutex, MutexGuard, Readers, WriteGuard};
 
 /// Aligned to two lines, because processors fetch lines in pairs.
@@ -34,22 +34,6 @@ pub struct ShardState {
     pub is_updating: bool,
     pub pauses: Pauses,
     pub report: Report,
-}
-
-impl ShardState {
-    /// Removes `key` and cancels its load. Gives what `copy` makes of its entry, if it had one.
-    #[inline]
-    pub fn remove<T>(
-        &mut self,
-        key: Key,
-        cx: &mut Context,
-        copy: impl Fn(Record) -> T,
-    ) -> Result<Option<T>, NeedsClock> {
-        let copied = self.segment.remove(key, cx, copy)?;
-        // Last, so that a try that needs the clock has changed nothing.
-        self.flights.cancel(key.bytes);
-        Ok(copied)
-    }
 }
 
 impl Shard {

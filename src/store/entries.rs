@@ -61,7 +61,7 @@ pub struct Store {
     pub(super) oldest_hash: [Hash; 2],
     /// Bytes of live records copied to reclaim space or to reorder.
     pub(super) relocated: u64,
-    /// The large entries.
+    /// How many entries are large, and the weight that they and any stubs have outside the rings.
     in_heap: Usage,
     /// For each ring, how many entries have left it or gone round again. It wraps.
     pub(super) turns: [u32; 2],
@@ -351,9 +351,8 @@ impl Store {
     #[inline(always)]
     pub fn fill(&mut self, place: Place, hash: Hash, new: &NewRecord) {
         self.overwrite(place, hash, new);
-        if new.is_large() {
-            self.in_heap += Usage::one(new.payload());
-        }
+        self.in_heap.entries += usize::from(new.is_large());
+        self.in_heap.payload += new.weight() - new.len();
         self.index.set_offset(place.slot, place.at);
         self.usages[self.queue_of(place.at) as usize] += Usage::one(new.payload());
         self.timed += usize::from(new.is_timed());
@@ -369,16 +368,27 @@ impl Store {
         }
     }
 
+    /// Makes a stub lighter or heavier where it lies. `payload` is at least its key's length.
+    pub fn reweigh(&mut self, at: Offset, payload: usize) {
+        let (queue, old) = (self.queue_of(at), self.record(at).payload());
+        record::set_unheld(&mut self.bytes[at.get()..], payload - record::STUB_KEY);
+        for total in [&mut self.usages[queue as usize], &mut self.in_heap] {
+            total.payload = total.payload + payload - old;
+        }
+    }
+
     /// Kills a record. Its slot stays claimed.
     #[inline]
     pub fn release(&mut self, at: Offset) {
         let (queue, record) = (self.queue_of(at), self.record(at));
         let (len, payload, timed) = (record.len(), record.payload(), record.is_timed());
+        let unheld = record.unheld;
         // SAFETY: the record dies here.
         #[expect(unsafe_code)]
         if let Some(_extent) = unsafe { record.into_extent() } {
             self.in_heap -= Usage::one(payload);
         }
+        self.in_heap.payload -= unheld;
         self.usages[queue as usize] -= Usage::one(payload);
         self.timed -= usize::from(timed);
         self.count_turns(queue, 1);

@@ -89,6 +89,12 @@ impl Hash {
         self.0 as u16
     }
 
+    /// Its top `bits`.
+    #[inline]
+    pub fn prefix(self, bits: u32) -> u64 {
+        self.0 >> (u64::BITS - bits)
+    }
+
     /// Another hash of the same key, for a choice that must not follow from this one.
     #[inline]
     pub fn salted(self, salt: u64) -> Self {

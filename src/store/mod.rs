@@ -31,7 +31,7 @@ pub use self::entries::{Found, Place, RecordAddress, Store};
 pub use self::hash::{Hash, Hasher, Key, MAX_SEGMENTS};
 pub use self::index::Index;
 pub use self::layout::{Layout, Queue};
-pub use self::record::{Life, MAX_OVERHEAD, NewRecord, Record};
+pub use self::record::{Life, MAX_OVERHEAD, NewRecord, Record, STUB_KEY};
 pub use self::ring::Offset;
 #[cfg(any(test, fuzzing))]
 pub use self::ring::Ring;

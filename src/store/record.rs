@@ -21,6 +21,10 @@
 //! in a ring owns a count of its extent, from [`NewRecord::write`] until [`Record::into_extent`],
 //! and a copy of one is read only while a share of that extent is held.
 //!
+//! A *stub* stands for an entry of some size in a [miniature](crate::curve), and has no value. Its header
+//! is that of a large record, with the top bit of the value's length set as well. The first length is
+//! what it adds to its payload, and the second is the size of its entry.
+//!
 //! A dead record is overwritten by a tombstone: a header that tells the ring how far to skip.
 
 #![allow(unsafe_code)]
@@ -53,8 +57,11 @@ const LONG_HEADER: usize = 9;
 const STAMP: usize = size_of::<Stamp>();
 const TIME: usize = size_of::<Time>();
 
-/// Added to the key's length in a large record. No entry is this long.
+/// Added to the key's length in a large record, and to both lengths in a stub. No entry is this long.
 const LARGE: usize = 1 << 31;
+
+/// The length of a stub's key. A billion real keys share so few of these that no estimate moves.
+pub const STUB_KEY: usize = 5;
 
 /// What a large record has in the place of its key and value.
 const REFERENCE: usize = size_of::<ExtentAddress>() + size_of::<Hash>();
@@ -69,6 +76,8 @@ pub struct Record<'a> {
     pub value: &'a [u8],
     times: &'a [u8],
     base: Base,
+    /// The bytes that a stub only pretends to have.
+    pub(super) unheld: usize,
     /// All of it, header included.
     pub bytes: &'a [u8],
 }
@@ -95,6 +104,7 @@ impl<'a> Record<'a> {
             value: &bytes[value_at..],
             times: &bytes[header..key_at],
             base: Base::default(),
+            unheld: 0,
             bytes,
         }
     }
@@ -103,6 +113,17 @@ impl<'a> Record<'a> {
     fn read_large(bytes: &'a [u8]) -> Self {
         let address_at = LONG_HEADER + TIME * usize::from(bytes[0] >> KIND_SHIFT);
         let (key_len, value_len) = (read_len(bytes, 1) - LARGE, read_len(bytes, 5));
+        if value_len >= LARGE {
+            let bytes = &bytes[..address_at + STUB_KEY];
+            return Self {
+                key: &bytes[address_at..],
+                value: &bytes[bytes.len()..],
+                times: &bytes[LONG_HEADER..address_at],
+                base: Base::default(),
+                unheld: key_len,
+                bytes,
+            };
+        }
         // SAFETY: the extent is held while these bytes are borrowed, and `write` noted its lengths.
         let (key, value) =
             unsafe { ExtentRef::at(array(bytes, address_at)).parts(key_len, value_len) };
@@ -111,6 +132,7 @@ impl<'a> Record<'a> {
             value,
             times: &bytes[LONG_HEADER..address_at],
             base: Base::default(),
+            unheld: 0,
             bytes: &bytes[..address_at + REFERENCE],
         }
     }
@@ -193,13 +215,18 @@ impl<'a> Record<'a> {
     /// The bytes that it takes in the ring and the heap together.
     #[inline]
     pub fn weight(&self) -> usize {
-        self.len() + self.reference().map_or(0, |_| self.payload())
+        self.len() + self.reference().map_or(self.unheld, |_| self.payload())
+    }
+
+    /// The size of the entry that a stub stands for.
+    pub fn entry_size(&self) -> usize {
+        read_len(self.bytes, 5) - LARGE
     }
 
     /// The entry's size, as users count it.
     #[inline]
     pub fn payload(&self) -> usize {
-        self.key.len() + self.value.len()
+        self.key.len() + self.value.len() + self.unheld
     }
 
     #[inline]
@@ -281,11 +308,21 @@ pub struct NewRecord<'a> {
     pub key: &'a [u8],
     pub value: &'a [u8],
     pub expiry: Expiry,
-    /// Where the key and the value lie already, if the record is only to name them.
-    extent: Option<&'a Extent>,
+    body: Body<'a>,
     len: usize,
     /// The first byte of its header.
     first: u8,
+}
+
+#[derive(Clone, Copy)]
+enum Body<'a> {
+    Inline,
+    /// The key and the value lie here already, and the record is only to name them.
+    Large(&'a Extent),
+    Stub {
+        unheld: u32,
+        entry_size: u32,
+    },
 }
 
 impl<'a> NewRecord<'a> {
@@ -304,7 +341,7 @@ impl<'a> NewRecord<'a> {
             key,
             value,
             expiry: life.expiry,
-            extent: None,
+            body: Body::Inline,
             len: header + time_width(code) * count + key.len() + value.len(),
             first: (count as u8) << KIND_SHIFT | code,
         }
@@ -316,7 +353,7 @@ impl<'a> NewRecord<'a> {
             key,
             value,
             expiry: life.expiry,
-            extent: Some(extent),
+            body: Body::Large(extent),
             len: LONG_HEADER + TIME * count + REFERENCE,
             first: (count as u8) << KIND_SHIFT
                 | if life.is_short_lived {
@@ -324,6 +361,31 @@ impl<'a> NewRecord<'a> {
                 } else {
                     LONG
                 },
+        }
+    }
+
+    /// About the length that a small entry of `size` has in a ring, if its key is short.
+    pub fn len_for(size: usize, expiry: Expiry) -> usize {
+        let header = if size <= 0xff {
+            SHORT_HEADER
+        } else {
+            MEDIUM_HEADER
+        };
+        header + STAMP * time_count(expiry) + size
+    }
+
+    /// A stub whose payload is about `size`. Both numbers are cut down to 31 bits.
+    pub fn stub(key: &'a [u8; STUB_KEY], size: usize, entry_size: usize, expiry: Expiry) -> Self {
+        let [unheld, entry_size] =
+            [size.saturating_sub(STUB_KEY), entry_size].map(|it| it.min(LARGE - 1) as u32);
+        let count = time_count(expiry);
+        Self {
+            key,
+            value: &[],
+            expiry,
+            body: Body::Stub { unheld, entry_size },
+            len: LONG_HEADER + TIME * count + STUB_KEY,
+            first: (count as u8) << KIND_SHIFT | LONG,
         }
     }
 
@@ -335,12 +397,20 @@ impl<'a> NewRecord<'a> {
 
     #[inline]
     pub fn is_large(&self) -> bool {
-        self.extent.is_some()
+        matches!(self.body, Body::Large(_))
+    }
+
+    #[inline]
+    pub fn is_stub(&self) -> bool {
+        matches!(self.body, Body::Stub { .. })
     }
 
     #[inline]
     pub fn payload(&self) -> usize {
-        self.key.len() + self.value.len()
+        match self.body {
+            Body::Stub { unheld, .. } => STUB_KEY + unheld as usize,
+            _ => self.key.len() + self.value.len(),
+        }
     }
 
     #[inline]
@@ -357,7 +427,11 @@ impl<'a> NewRecord<'a> {
     /// As [`Record::weight`] will give it.
     #[inline]
     pub fn weight(&self) -> usize {
-        self.len() + self.extent.map_or(0, |_| self.payload())
+        match self.body {
+            Body::Inline => self.len,
+            Body::Large(_) => self.len + self.payload(),
+            Body::Stub { unheld, .. } => self.len + unheld as usize,
+        }
     }
 
     /// Whether it can be written over `record` with no change to any count.
@@ -383,8 +457,15 @@ impl<'a> NewRecord<'a> {
             }
             _ => {
                 bytes[0] = first;
-                write_len(bytes, 1, key_len + self.extent.map_or(0, |_| LARGE));
-                write_len(bytes, 5, value_len);
+                let (first, second) = match self.body {
+                    Body::Inline => (key_len, value_len),
+                    Body::Large(_) => (LARGE + key_len, value_len),
+                    Body::Stub { unheld, entry_size } => {
+                        (LARGE + unheld as usize, LARGE + entry_size as usize)
+                    }
+                };
+                write_len(bytes, 1, first);
+                write_len(bytes, 5, second);
                 &mut bytes[LONG_HEADER..]
             }
         };
@@ -393,7 +474,7 @@ impl<'a> NewRecord<'a> {
             (times, rest) = rest.split_at_mut(time_width(code) * count);
             write_times(times, code, self.expiry, base);
         }
-        if let Some(extent) = self.extent {
+        if let Body::Large(extent) = self.body {
             let address = extent.get().own().into_address();
             put(put(rest, address), hash.to_bytes());
             return;
@@ -416,6 +497,12 @@ pub fn set_expiry(bytes: &mut [u8], expiry: Expiry, base: Base) -> bool {
         write_times(&mut bytes[start..start + len], code, expiry, base);
     }
     fits
+}
+
+/// Changes what the stub at the start of `bytes` adds to its payload.
+pub fn set_unheld(bytes: &mut [u8], unheld: usize) {
+    assert!(read_len(bytes, 5) >= LARGE && unheld < LARGE, "a stub");
+    write_len(bytes, 1, LARGE + unheld);
 }
 
 /// Turns all of `bytes` into one tombstone.

@@ -135,8 +135,9 @@ impl Clock {
         }
     }
 
+    /// The latest time that anyone has seen. It runs no code of the user's.
     #[inline]
-    fn latest(&self) -> Time {
+    pub fn latest(&self) -> Time {
         Time::from_millis(self.latest.load(Relaxed))
     }
 

@@ -83,6 +83,9 @@ impl Writer<'_> {
                 return Ok(FirstTry::Pending(Some(need)));
             }
         }
-        commit(state, key, &new, intent, cx).map(FirstTry::Done)
+        let is_stored = commit(state, key, &new, intent, cx)?;
+        (self.shards)
+            .track(|curve, clock| curve.on_write(key.hash, new.payload(), life.expiry, clock));
+        Ok(FirstTry::Done(is_stored))
     }
 }

@@ -87,7 +87,8 @@ impl Writer<'_> {
         let (value, life) = match (&*update, found) {
             (Update::Keep, _) => return Ok(()),
             (Update::Remove, _) => {
-                state.remove(key, cx, |_| ()).expect(HAS_TIME);
+                self.remove_from(&mut state, key, cx, |_| ())
+                    .expect(HAS_TIME);
                 room.publish(shards, &mut state);
                 return Ok(());
             }

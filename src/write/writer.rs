@@ -101,9 +101,28 @@ impl<'a> Writer<'a> {
     #[inline]
     pub fn remove<T>(&self, key: Key, copy: impl Fn(Record) -> T) -> Option<T> {
         let (shard, now) = (self.shards.of(key), self.shards.clock().now_if_needed());
-        let copied = self.change(shard, now, |state, cx| state.remove(key, cx, &copy));
+        let copied = self.change(shard, now, |state, cx| {
+            self.remove_from(state, key, cx, &copy)
+        });
         self.patrol(key, 0);
         copied
+    }
+
+    /// Removes `key` from its locked shard, and cancels its load.
+    #[inline]
+    pub fn remove_from<T>(
+        &self,
+        state: &mut ShardState,
+        key: Key,
+        cx: &mut Context,
+        copy: impl Fn(Record) -> T,
+    ) -> Result<Option<T>, NeedsClock> {
+        let copied = state.segment.remove(key, cx, copy)?;
+        // Last, so that a try that needs the clock has changed nothing.
+        state.flights.cancel(key.bytes);
+        self.shards
+            .track(|curve, clock| curve.on_remove(key.hash, clock));
+        Ok(copied)
     }
 
     pub fn resize(&self, capacity: usize) -> Result<(), BuildError> {

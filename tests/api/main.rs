@@ -8,6 +8,7 @@ mod budget;
 mod building;
 mod calls;
 mod contention;
+mod curve;
 mod expiry;
 mod futures;
 mod holding;

@@ -19,11 +19,13 @@ struct Registry {
 
 impl Registry {
     fn cell(&self, key: &Key) -> Arc<AtomicU64> {
-        let [label] = &key.labels().collect::<Vec<_>>()[..] else {
-            panic!("not one label")
+        let labels: Vec<_> = key.labels().map(|it| (it.key(), it.value())).collect();
+        let cache = match labels[..] {
+            [("cache", cache)] => cache.into(),
+            [("cache", cache), ("scale", scale)] => format!("{cache} at {scale}"),
+            _ => panic!("other labels: {labels:?}"),
         };
-        assert_eq!(label.key(), "cache");
-        let key = (key.name().into(), label.value().into());
+        let key = (key.name().into(), cache);
         Arc::clone(self.cells.lock().unwrap().entry(key).or_default())
     }
 
@@ -205,4 +207,27 @@ fn a_rebuilt_cache_with_a_fixed_seed_is_known_by_its_lower_totals() {
         let cache = Cache::builder(1 << 20).hash_seed(1).build().unwrap();
         assert_eq!(miss_and_report(&registry, &cache, "seeded", misses), total);
     }
+}
+
+#[test]
+fn the_curve_is_reported_by_scale_and_goes_on_rising_after_a_resize() {
+    let registry = Registry::default();
+    let cache = Cache::builder(1 << 20).track_curve(true).build().unwrap();
+    let mut totals = [[0; 2]; 5];
+    for (reads, capacity) in [(9_000, 2 << 20), (500, 1 << 20)] {
+        for n in 0..reads {
+            cache.get_or_insert_with(u32::to_le_bytes(n % 3_000), || [0; 500]);
+        }
+        metrics::with_local_recorder(&registry, || cache.report_metrics("curved"));
+        let points = cache.hit_ratio_curve().into_iter().zip(&mut totals);
+        for ((point, total), scale) in points.zip(["0.25", "0.5", "1", "2", "4"]) {
+            *total = [total[0] + point.hits, total[1] + point.misses];
+            let figures = registry.figures(&format!("curved at {scale}"));
+            let names = ["ringbin_curve_hits_total", "ringbin_curve_misses_total"];
+            assert_eq!(names.map(|name| figures[name]), *total);
+        }
+        assert_eq!(registry.figures("curved"), expected(&cache));
+        cache.resize(capacity).unwrap();
+    }
+    assert!(totals[0][0] < totals[4][0]);
 }

@@ -27,7 +27,7 @@ const THREADS: [usize; 2] = [1, 2];
 /// Measures ringbin beside other caches, prints the tables, and rewrites those that docs/ shows.
 ///
 /// An option that narrows or scales the run makes it a trial, which only prints. The sections
-/// hits, memory, sizes, lifetimes and policies read the NAME.csv.zst files in the folder
+/// hits, memory, sizes, lifetimes, policies and curve read the NAME.csv.zst files in the folder
 /// RINGBIN_TRACES.
 #[derive(Debug, Parser)]
 #[command(name = "peers", args_conflicts_with_subcommands = true)]

@@ -44,7 +44,7 @@ fn names() -> Result<Vec<String>> {
 
     let folder = env::var_os("RINGBIN_TRACES").with_context(|| {
         format!(
-            "the sections hits, memory, sizes, lifetimes and policies need traces; {REMEDY}, or name other sections"
+            "the sections hits, memory, sizes, lifetimes, policies and curve need traces; {REMEDY}, or name other sections"
         )
     })?;
     fs::read_dir(&folder).with_context(|| format!("{REMEDY}; cannot list {}", folder.display()))?;

@@ -19,6 +19,7 @@ pub fn cache_builder() -> Builder {
     Cache::builder(16 << 20)
         .time_to_live(LIFETIME)
         .refresh_ahead(REFRESH_WINDOW)
+        .track_curve(true)
 }
 
 #[derive(Clone)]

@@ -50,6 +50,10 @@ macro_rules! tiered_methods {
             self.tiers.resized();
         }
 
+        fn on_reweigh(&mut self, index: &Index, slot: Slot, old: usize, new: usize) {
+            self.tiers.reweighed(Tier::of(index, slot), old, new);
+        }
+
         fn clear(&mut self) {
             self.tiers.clear();
         }
@@ -99,6 +103,12 @@ impl Tiers {
     pub fn filled(&mut self, store: &mut Store, measure: Measure) {
         self.quota.bind(measure, store.usage());
         self.demote(store);
+    }
+
+    pub fn reweighed(&mut self, tier: Tier, old: usize, new: usize) {
+        if tier == Tier::Hot {
+            self.hot.payload = self.hot.payload - old + new;
+        }
     }
 
     /// Whether the entry in `slot`, which is in no list, could be hot at no other's expense.

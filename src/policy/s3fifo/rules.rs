@@ -126,14 +126,11 @@ impl S3Fifo {
     }
 
     #[inline]
-    fn count_insert(&mut self, store: &Store, weight: usize, limit: Usage) {
+    fn count_insert(&mut self, store: &Store, weight: usize, bytes: usize, entries: usize) {
         self.streak = self.streak.get_mut().saturating_add(1).into();
         self.added = (self.added.0 + weight as u32, self.added.1 + 1);
-        let bytes = limit.payload.min(store.len());
-        if self.added.0 as usize >= bytes / REPORTS
-            || self.added.1 as usize >= limit.entries / REPORTS
-        {
-            self.report(store, bytes, limit.entries);
+        if self.added.0 as usize >= bytes / REPORTS || self.added.1 as usize >= entries / REPORTS {
+            self.report(store, bytes, entries);
         }
     }
 
@@ -216,9 +213,15 @@ impl S3Fifo {
 
     /// The ring for an absent key whose entry weighs `len`, asked before room is made for it.
     #[inline(always)]
-    pub fn queue_for(&mut self, store: &mut Store, hash: Hash, len: usize, limit: Usage) -> Queue {
+    pub fn queue_for(
+        &mut self,
+        store: &mut Store,
+        hash: Hash,
+        len: usize,
+        (limit, bytes): (Usage, usize),
+    ) -> Queue {
         self.is_fetching = std::mem::take(self.missed.get_mut()) == hash.tag().byte();
-        self.count_insert(store, len, limit);
+        self.count_insert(store, len, bytes, limit.entries);
         let to_main = if self.filling {
             let held = store.usage_of(Queue::Probation);
             held.entries > share_of(limit.entries) || held.payload > share_of(limit.payload)

@@ -217,6 +217,45 @@ pub fn leads(
     svg.finish()
 }
 
+/// Dots of (real, estimated) percentages, beside the diagonal on which they would agree.
+pub fn agreement(title: &str, subtitle: &str, panels: &[Panel<(f64, f64)>]) -> String {
+    const SIDE: f64 = 330.0;
+    const AXIS_WIDTH: f64 = 52.0;
+    const PERCENT_STEP: f64 = 20.0;
+
+    let (top, bottom) = (TOP + 12.0, TOP + 12.0 + SIDE);
+    let mut svg = Svg::new(bottom + 56.0, title, subtitle);
+    for (index, panel) in panels.iter().enumerate() {
+        let left = MARGIN + AXIS_WIDTH + index as f64 * (WIDTH - MARGIN) / panels.len() as f64;
+        let right = left + SIDE;
+        let [across, up] = [(left, right), (bottom, top)]
+            .map(|(start, end)| Axis::over([0.0, 100.0 / PERCENT_STEP].into_iter(), start, end));
+        let heading = format!("{}: estimated hits", panel.title);
+        svg.text((left, top - 18.0), "font-weight='600'", &heading);
+        for step in up.ticks() {
+            let label = format!("{}%", step * PERCENT_STEP);
+            svg.horizontal_rule((left, right), up.place(step), RULE, &label);
+            svg.vertical_rule(across.place(step), (top, bottom), &label);
+        }
+        svg.text(
+            (left.midpoint(right), bottom + 34.0),
+            &faint("middle"),
+            "hits in a real cache",
+        );
+        svg.line(&[(left, bottom), (right, top)], (FAINT_INK, 1.0));
+        for (real, estimate) in &panel.figures {
+            let (x, y) = (
+                across.place(real / PERCENT_STEP),
+                up.place(estimate / PERCENT_STEP),
+            );
+            svg.add(format!(
+                "<circle cx='{x:.1}' cy='{y:.1}' r='2.5' fill='{OURS}' opacity='0.6'/>"
+            ));
+        }
+    }
+    svg.finish()
+}
+
 /// The attributes of an axis's text.
 fn faint(anchor: &str) -> String {
     format!("fill='{FAINT_INK}' font-size='12' text-anchor='{anchor}'")

@@ -1,6 +1,7 @@
 //! The parts of a run. Each prints its figures, and fills its markers in the docs if it has any.
 
 mod calls;
+mod curve;
 mod footprint;
 mod hits;
 mod large;
@@ -56,6 +57,8 @@ pub enum Section {
     Later,
     /// ringbin's policies beside each other
     Policies,
+    /// The estimates of `hit_ratio_curve`, against real caches on the traces
+    Curve,
 }
 
 impl Section {
@@ -65,17 +68,22 @@ impl Section {
     }
 
     pub fn page(self) -> &'static str {
-        if self == Self::Policies {
-            "policies.md"
-        } else {
-            PERFORMANCE_PAGE
+        match self {
+            Self::Policies => "policies.md",
+            Self::Curve => "sizing.md",
+            _ => PERFORMANCE_PAGE,
         }
     }
 
     pub fn needs_traces(self) -> bool {
         matches!(
             self,
-            Self::Hits | Self::Memory | Self::Sizes | Self::Lifetimes | Self::Policies
+            Self::Hits
+                | Self::Memory
+                | Self::Sizes
+                | Self::Lifetimes
+                | Self::Policies
+                | Self::Curve
         )
     }
 
@@ -96,6 +104,7 @@ impl Section {
             Self::Sizes => sizes::run(settings, progress),
             Self::Lifetimes => lifetimes::run(settings, progress),
             Self::Later => later::run(settings, progress),
+            Self::Curve => curve::run(progress),
             Self::Policies => policies::run(settings, progress),
         }
     }

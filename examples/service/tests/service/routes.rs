@@ -62,3 +62,23 @@ async fn a_bad_request_makes_no_query() {
     assert_eq!(rig.put("/products/1", "{}").await.status, 422);
     assert_eq!(rig.metric(QUERIES).await, 0);
 }
+
+#[tokio::test]
+async fn the_metrics_say_what_other_capacities_would_have_hit() {
+    let rig = Rig::start().await;
+    for _ in 0..3 {
+        assert_eq!(rig.get("/products/1").await, ok(KETTLE));
+    }
+    let metrics = rig.get("/metrics").await.body;
+    for scale in ["0.25", "0.5", "1", "2", "4"] {
+        for (name, count) in [("hits", 2), ("misses", 1)] {
+            let start = format!("ringbin_curve_{name}_total{{");
+            let end = format!("scale=\"{scale}\"}} {count}");
+            let is_there = |line: &str| line.starts_with(&start) && line.ends_with(&end);
+            assert!(
+                metrics.lines().any(is_there),
+                "no {start}{end} in {metrics}"
+            );
+        }
+    }
+}
