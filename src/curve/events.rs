@@ -7,13 +7,13 @@ use std::time::Duration;
 use super::point::CurvePoint;
 use super::sample::{Name, Sample};
 use super::tracker::Tracker;
-use crate::store::{Hash, Record};
+use crate::store::{Hash, Offset, Store};
 use crate::sync::Mutex;
 use crate::time::{Clock, Expiry, Time};
 
 pub struct Curve {
     sample: Sample,
-    /// No other lock is taken under this.
+    /// No lock that another call could hold is taken under this.
     tracker: Mutex<Tracker>,
 }
 
@@ -35,17 +35,19 @@ impl Curve {
         self.tracker.lock().points(reads())
     }
 
-    #[inline(always)]
-    pub fn on_read(&self, hash: Hash, found: Option<&Record>, clock: &Clock) {
-        let name = Name::of(hash);
-        match found {
-            Some(record)
-                if self.sample.takes(name, record.payload()) && !self.sample.is_hot(name) =>
-            {
-                self.read(name, Some((record.payload(), record.expiry())), clock);
-            }
-            None if self.sample.may_have(name) => self.read(name, None, clock),
-            _ => {}
+    /// It reads the record again, which spares a cache with no curve from keeping it for this.
+    #[inline(never)]
+    pub fn on_hit(&self, hash: Hash, store: &Store, at: Offset, clock: &Clock) {
+        let (name, size) = (Name::of(hash), store.record(at).payload());
+        if self.sample.takes(name, size) && !self.sample.is_hot(name) {
+            self.read(name, Some((size, store.record(at).expiry())), clock);
+        }
+    }
+
+    #[inline(never)]
+    pub fn on_miss(&self, hash: Hash, clock: &Clock) {
+        if self.sample.may_have(Name::of(hash)) {
+            self.read(Name::of(hash), None, clock);
         }
     }
 
@@ -56,7 +58,7 @@ impl Curve {
             .read(&self.sample, name, held, clock.latest());
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn on_write(&self, hash: Hash, size: usize, expiry: Expiry, clock: &Clock) {
         let name = Name::of(hash);
         if (self.sample.takes(name, size) || self.sample.may_have(name))

@@ -167,11 +167,7 @@ impl Miniature {
     /// Reads a key, and gives the size of its entry.
     pub fn read(&mut self, name: &Hashed, now: Time, idle: Time) -> Option<usize> {
         let found = self.segment.hit(name.key(), now, idle).expect(HAS_TIME);
-        let size = found.map(|(_, stub)| stub.entry_size());
-        if size.is_none() {
-            self.segment.miss(name.1);
-        }
-        size
+        found.map(|(at, _)| self.segment.store().record(at).entry_size())
     }
 
     pub fn has(&self, name: &Hashed, now: Time) -> bool {

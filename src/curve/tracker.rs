@@ -32,6 +32,10 @@ const LARGE_PART: usize = 3;
 /// The bar falls by one part in this many at a time.
 const STEP: u64 = 8;
 
+/// The sample forgets a large entry's key after some 4,000 newer ones, so it is reminded this often of those
+/// that a miniature still has.
+const SWEEP: u32 = 256;
+
 /// A real cache loses some memory to the gaps that removed and expired entries leave. So each read on which
 /// it differs from its own miniature moves all the miniatures' memory by a step towards agreement. The
 /// bounds are what gaps can explain.
@@ -71,6 +75,8 @@ pub struct Tracker {
     time_to_idle: Option<Duration>,
     /// The stubs added and the calls seen since hot keys were last looked at.
     period: (u32, u32),
+    /// The writes of keys sampled by their size since every stub was last shown to the sample.
+    unswept: u32,
 }
 
 impl Tracker {
@@ -115,6 +121,7 @@ impl Tracker {
             time_to_live: None,
             time_to_idle: None,
             period: (0, 0),
+            unswept: 0,
         })
     }
 
@@ -179,8 +186,9 @@ impl Tracker {
                 self.evidence = self.evidence.saturating_sub(known.is_some().into());
             }
             Some(_) if !lacking.contains(&true) => self.warm(sample, name),
-            // A cache that had missed would have been given the value, if that is the program's habit.
-            Some((size, expiry)) if self.evidence > EVIDENCE.0 => {
+            // A cache that had missed would have been given the value, if that is the program's habit. An entry
+            // that none has is from before they began.
+            Some((size, expiry)) if self.evidence > EVIDENCE.0 || !lacking.contains(&false) => {
                 let deadline = expiry
                     .deadline
                     .max(now.after(self.time_to_live.unwrap_or_default()));
@@ -237,8 +245,11 @@ impl Tracker {
         for (miniature, _) in self.miniatures.iter_mut().zip(get).filter(|it| it.1) {
             miniature.write(&hashed, (size, share), expiry, now);
         }
-        if self.miniatures.iter().any(Miniature::is_crowded) {
-            sample.lower_to(sample.bar() - sample.bar() / STEP);
+        self.unswept += u32::from(!name.is_below(sample.bar()));
+        let is_crowded = self.miniatures.iter().any(Miniature::is_crowded);
+        if is_crowded || self.unswept > SWEEP {
+            self.unswept = 0;
+            sample.lower_to(sample.bar() - sample.bar() / STEP * u64::from(is_crowded));
             for miniature in &mut self.miniatures {
                 miniature.resample(now, |name, size| sample.admit(name, size));
             }

@@ -21,6 +21,11 @@ const VALUES_PER_LANE: usize = 4 << 10;
 /// they come to about as much again.
 const SPREAD: usize = 3;
 
+/// The descriptions of blocks are charged up to one part in this many of the capacity, which is twice what a
+/// full heap needs. More are left only by a shrink or by a crowd of held values. No eviction frees those, so
+/// charging for them could leave no room for any entry.
+const OVERHEAD_PART: usize = 16;
+
 /// Which idle pages may go back to the system.
 #[derive(Clone, Copy)]
 pub enum Release {
@@ -61,6 +66,13 @@ impl Heap {
             |number| (capacity / if number == 0 { 1 } else { short }).saturating_mul(SPREAD);
         let lane = |number| Arc::new(Lane::new(self.common.clone(), number, plenty(number), page));
         (self.lanes).get_or_init(|| (0..=lanes_for(capacity, shortest)).map(lane).collect());
+        self.resize(capacity);
+    }
+
+    pub fn resize(&self, capacity: usize) {
+        let share =
+            |lane: &Arc<Lane>| lane.limit_overhead(capacity / OVERHEAD_PART / self.lanes().len());
+        self.lanes().iter().for_each(share);
     }
 
     fn lanes(&self) -> &[Arc<Lane>] {

@@ -63,6 +63,8 @@ struct State {
     charged: usize,
     /// Its blocks that the cache holds.
     values: usize,
+    /// The most that it is charged for describing its blocks.
+    most_overhead: usize,
 }
 
 impl Lane {
@@ -75,6 +77,7 @@ impl Lane {
             mappings: Vec::new(),
             charged: 0,
             values: 0,
+            most_overhead: usize::MAX,
         };
         Self {
             state: Mutex::new(state),
@@ -205,10 +208,17 @@ impl Lane {
         self.recharge(&mut state);
     }
 
+    /// Charges at most about `bytes` for the descriptions of blocks from now on.
+    pub(super) fn limit_overhead(&self, bytes: usize) {
+        let mut state = self.state.lock();
+        state.most_overhead = Bins::overhead(4) + bytes;
+        self.recharge(&mut state);
+    }
+
     /// Brings the charge and the lane's bit up to date.
     fn recharge(&self, state: &mut State) {
         let Common { budget, surplus } = &*self.common;
-        let due = state.space.resident() + state.space.overhead();
+        let due = state.space.resident() + state.space.overhead().min(state.most_overhead);
         // By whole pages and a page late, so that most calls change nothing that lanes share.
         if due > state.charged || due == 0 || due + 2 * self.page <= state.charged {
             let due = due.next_multiple_of(self.page);

@@ -50,6 +50,7 @@ impl Room {
             });
         }
 
+        self.heap.resize(capacity);
         let less = old.memory.saturating_sub(new.memory);
         if self.uses_heap() && new.page.is_some() {
             let mut reclaimer = Reclaimer::new(self, shards, None, capacity);

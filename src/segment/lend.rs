@@ -7,7 +7,7 @@ use super::boundary::{huge_at, lean_buckets, loose};
 use super::context::Context;
 use super::queues::room;
 use super::state::{Fullness, Segment};
-use crate::store::{Layout, MAX_OVERHEAD, Queue};
+use crate::store::{GROUP, Layout, MAX_OVERHEAD, Queue};
 
 /// A step is one part in this many of the rings that it moves, or [less](Layout::step). On average half of
 /// one lies unused.
@@ -137,7 +137,11 @@ impl Segment {
     ) -> Option<usize> {
         let lean = self.trimmed_index();
         if self.boundary.target == 0 && lean.buckets < self.store.layout().buckets {
-            self.boundary.target = lean.buckets as u32;
+            // The index cannot aim again on its way, so it leaves room for the inserts that take it there.
+            let present = self.store.layout();
+            let inserts = 2 * present.index_bytes() / present.work();
+            let buckets = lean_buckets(self.store.usage().entries + inserts);
+            self.boundary.target = buckets.min(present.buckets - GROUP) as u32;
         }
         let is_shrinking =
             (1..self.store.layout().buckets).contains(&(self.boundary.target as usize));

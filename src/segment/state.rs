@@ -6,8 +6,10 @@ use super::counts::Counts;
 use super::limits::Limits;
 use crate::memory::Region;
 use crate::policy::{AnyPolicy, SlotPolicy};
-use crate::store::{Found, Hash, Hasher, Key, Layout, Place, Record, RecordAddress, Slot, Store};
-use crate::time::{Expiry, Time};
+use crate::store::{
+    Found, Hash, Hasher, Key, Layout, Offset, Place, Record, RecordAddress, Slot, Store,
+};
+use crate::time::Time;
 
 /// The entry of a key, if it has one that has not expired.
 pub type Lookup<'a> = Result<Option<Found<'a>>, NeedsClock>;
@@ -96,14 +98,19 @@ impl Segment {
         now: impl FnOnce(Time) -> Time,
         meanwhile: impl Fn(Slot),
     ) -> Lookup<'_> {
-        let found = self.store.find_with(key, meanwhile);
-        let Some(due) = found.filter(|it| it.1.is_timed()).map(|it| it.1.due()) else {
-            return Ok(found);
+        // No combinators here or in the callers: one that is not inlined puts the record on the stack.
+        let Some((place, record)) = self.store.find_with(key, meanwhile) else {
+            return Ok(None);
         };
-        match now(due) {
-            Time::UNREAD => Err(NeedsClock),
-            now => Ok(found.filter(|_| now < due)),
+        if record.is_timed() {
+            let due = record.due();
+            match now(due) {
+                Time::UNREAD => return Err(NeedsClock),
+                now if now >= due => return Ok(None),
+                _ => {}
+            }
         }
+        Ok(Some((place, record)))
     }
 
     /// Starts loading what a hit on the key of `hash` would touch, but for the likeliest record,
@@ -114,32 +121,40 @@ impl Segment {
         self.store.first_candidate(hash, each)
     }
 
-    /// Finds `key` as a read does: tells the policy, and puts the idle deadline off to `idle`.
+    /// Finds `key` as a read does: tells the policy, and puts the idle deadline off to `idle`. Gives the
+    /// entry's offset, and whether that deadline has moved.
     #[inline(always)]
-    pub fn hit(&mut self, key: Key, now: Time, idle: Time) -> Lookup<'_> {
+    pub fn hit(
+        &mut self,
+        key: Key,
+        now: Time,
+        idle: Time,
+    ) -> Result<Option<(Offset, bool)>, NeedsClock> {
         let prefetch = |slot| self.policy.prefetch_hit(self.store.index(), slot);
         let Some((place, _)) = self.find_with(key, |_| now, prefetch)? else {
+            self.miss(key.hash);
             return Ok(None);
         };
         self.policy.on_hit(&mut self.store, place, now);
         self.is_reprieved |= self.watched == Some(place.slot);
-        if idle != Time::NEVER {
-            let expiry = self.store.record(place.at).expiry();
-            self.store.set_expiry(place, Expiry { idle, ..expiry }, now);
-        }
-        Ok(Some((place, self.store.record(place.at))))
+        let has_moved = idle != Time::NEVER && self.store.put_off(place.at, idle, now);
+        Ok(Some((place.at, has_moved)))
     }
 
-    /// Like [`hit`](Self::hit), where readers share the lock and entries never idle.
+    /// Like [`hit`](Self::hit), where readers share the lock. It puts no idle deadline off.
     #[inline(always)]
     pub fn shared_hit(&self, key: Key, now: impl FnOnce(Time) -> Time) -> Lookup<'_> {
         let found = self.find(key, now)?;
-        Ok(found.inspect(|&(place, _)| self.policy.on_shared_hit(&self.store, place)))
+        match found {
+            Some((place, _)) => self.policy.on_shared_hit(&self.store, place),
+            None => self.miss(key.hash),
+        }
+        Ok(found)
     }
 
     /// Tells the policy that a read has missed.
     #[inline(always)]
-    pub fn miss(&self, hash: Hash) {
+    fn miss(&self, hash: Hash) {
         self.policy.on_miss(&self.store, hash);
     }
 

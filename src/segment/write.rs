@@ -75,15 +75,32 @@ impl Segment {
         Ok(())
     }
 
+    #[inline(never)]
     fn replace(&mut self, hash: Hash, old: Place, new: &NewRecord, cx: &mut Context) {
         let record = self.store.record(old.at);
         self.counts
             .count_removal(record, RemovalCause::Replaced, cx);
-        if new.is_shaped_like(&record) {
-            self.unlink(old.slot);
-            self.store.overwrite(old, hash, new);
-            self.policy
-                .on_insert(&mut self.store, old.slot, Arrival::Rewritten, cx.now);
+        let (len, growth) = (record.len(), new.payload().saturating_sub(record.payload()));
+        let extra = Usage {
+            entries: 0,
+            payload: growth,
+        };
+        // A large entry goes to the head, since the census dates entries by their place in the ring.
+        let may_stay = !new.is_large()
+            && record.extent().is_none()
+            && self.limits.allow(self.store.usage() + extra)
+            && (new.len() <= len
+                || !self.is_short_of_slack(new.len() - len)
+                || self.policy.has_queues());
+        let unlink = |store: &mut _| {
+            if let Some(policy) = self.policy.slots() {
+                policy.on_remove(store, old.slot);
+            }
+        };
+        if may_stay && self.store.refit(old.at, new.len(), unlink) {
+            self.store.fill(old, hash, new);
+            (self.policy).on_insert(&mut self.store, old.slot, Arrival::Rewritten, cx.now);
+            self.clean(len.saturating_sub(new.len()), cx);
         } else {
             self.rewrite(hash, old, new, cx);
         }
@@ -199,6 +216,7 @@ impl Segment {
             deadline,
             ..self.store.record(place.at).expiry()
         };
+        self.store.keep_base_near(cx.now, expiry);
         // Written again, it loses that mark.
         let is_short_lived = self.store.record(place.at).is_short_lived();
         if !is_short_lived && self.store.set_expiry(place, expiry, cx.now) {

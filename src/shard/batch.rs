@@ -39,7 +39,7 @@ impl Shards {
             if let Some(state) = locked {
                 if let Ok(record) = self.access(&state.segment, key, Time::UNREAD) {
                     state.prefer_bias();
-                    shard.reads.count_shared(record.is_some());
+                    self.count_shared(shard, record.is_some());
                     take(at, record);
                     continue;
                 }

@@ -5,11 +5,20 @@
 //!
 //! Nearly every read of the default policy finds its shard [biased](crate::sync::Lock) and its entry
 //! far from any deadline. That path is inlined into the caller, and all else is out of line.
+//!
+//! With a time to idle, a hit must write a new deadline, and so takes the lock alone. But a hot key's
+//! deadline moves only once a millisecond. So after a few hits in a row that have moved none, readers try
+//! the first two ways again, until one finds a deadline to move.
 
 use super::shards::Shards;
+use super::state::Shard;
 use crate::segment::{NeedsClock, Segment};
 use crate::store::{Key, Record};
 use crate::time::Time;
+
+/// The hits that must have moved no deadline before readers share the lock again. Among many keys that is
+/// rare, so few reads look twice.
+const QUIET: u32 = 4;
 
 impl Shards {
     /// `take` gets the record under the lock, or `None` with no lock held.
@@ -36,13 +45,29 @@ impl Shards {
         key: Key,
         reading: Time,
     ) -> Result<Option<Record<'a>>, NeedsClock> {
-        let found = segment.shared_hit(key, |due| self.clock().time_to_judge(due, reading))?;
-        if found.is_none() {
-            segment.miss(key.hash);
+        let now = |due| match self.lifetimes().to_idle {
+            None => self.clock().time_to_judge(due, reading),
+            Some(_) => self.time_if_quiet(segment, key, reading),
+        };
+        let found = segment.shared_hit(key, now)?;
+        let Some((place, record)) = found else {
+            self.track(|curve, clock| curve.on_miss(key.hash, clock));
+            return Ok(None);
+        };
+        self.track(|curve, clock| curve.on_hit(key.hash, segment.store(), place.at, clock));
+        Ok(Some(record))
+    }
+
+    /// The time, unless that is unread or a hit on `key` would have to move its idle deadline.
+    #[inline(never)]
+    fn time_if_quiet(&self, segment: &Segment, key: Key, reading: Time) -> Time {
+        let now = self.clock().refresh(reading);
+        let idle = now.after_any(self.lifetimes().to_idle);
+        let is_set = |(_, record): (_, Record)| record.expiry().idle == idle;
+        match now != Time::UNREAD && segment.store().find(key).is_some_and(is_set) {
+            true => now,
+            false => Time::UNREAD,
         }
-        let found = found.map(|(_, record)| record);
-        self.track(|curve, clock| curve.on_read(key.hash, found.as_ref(), clock));
-        Ok(found)
     }
 
     /// Reads the clock into `reading`, if it must and that has not been done.
@@ -58,33 +83,60 @@ impl Shards {
         if *reading == Time::UNREAD && !(self.shared_reads && self.clock().has_coarse_time()) {
             *reading = self.clock().now_if_needed();
         }
+        let mut shares =
+            self.shared_reads || (self.shares_when_quiet && shard.lock.streak() >= QUIET);
         loop {
-            if self.shared_reads {
-                let state = shard.lock.read();
-                state.prefer_bias();
-                if let Ok(found) = self.access(&state.segment, key, *reading) {
-                    shard.reads.count_shared(found.is_some());
+            if shares {
+                if let Some(state) = shard.lock.read_biased()
+                    && let Ok(found) = self.access(&state.segment, key, *reading)
+                {
+                    state.count(found.is_some());
                     match found {
                         Some(_) => return take(found),
                         None => break,
                     }
                 }
-            } else {
-                let segment = &mut shard.lock.write().segment;
-                let now = self.clock().refresh(*reading);
-                if let Ok(found) = segment.hit(key, now, now.after_any(self.lifetimes().to_idle)) {
-                    shard.reads.count(found.is_some());
-                    let record = found.as_ref().map(|(_, record)| record);
-                    self.track(|curve, clock| curve.on_read(key.hash, record, clock));
+                let state = shard.lock.read();
+                state.prefer_bias();
+                if let Ok(found) = self.access(&state.segment, key, *reading) {
+                    self.count_shared(shard, found.is_some());
                     match found {
-                        Some((_, record)) => return take(Some(record)),
-                        None => break segment.miss(key.hash),
+                        Some(_) => return take(found),
+                        None => break,
                     }
+                }
+                shares = self.shared_reads;
+                if !shares {
+                    continue;
+                }
+            } else {
+                let (streak, mut state) = (shard.lock.streak(), shard.lock.write());
+                let now = self.clock().refresh(*reading);
+                let idle = now.after_any(self.lifetimes().to_idle);
+                if let Ok(found) = state.segment.hit(key, now, idle) {
+                    shard.reads.count(found.is_some());
+                    if self.shares_when_quiet && found.is_none_or(|(_, has_moved)| !has_moved) {
+                        state.set_streak(streak.saturating_add(1));
+                    }
+                    let Some((at, _)) = found else {
+                        break self.track(|curve, clock| curve.on_miss(key.hash, clock));
+                    };
+                    let store = state.segment.store();
+                    self.track(|curve, clock| curve.on_hit(key.hash, store, at, clock));
+                    return take(Some(store.record(at)));
                 }
             }
             *reading = self.clock().now();
         }
         take(None)
+    }
+
+    /// Counts a read under a shared lock: in the thread's own slot if it has one, which needs no atomic add.
+    #[inline(always)]
+    pub(super) fn count_shared(&self, shard: &Shard, hit: bool) {
+        if !self.readers.count(hit) {
+            shard.reads.count_shared(hit);
+        }
     }
 
     /// Looks at an entry, and leaves no trace. `look` also gets the time, if the entry is timed.

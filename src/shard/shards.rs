@@ -33,6 +33,8 @@ pub struct Shards {
     pub(super) extras: Extras,
     /// Whether readers can share a lock.
     pub(super) shared_reads: bool,
+    /// Whether they can while no idle deadline has to move.
+    pub(super) shares_when_quiet: bool,
     clock: Clock,
     lifetimes: Lifetimes,
     counters: Counters,
@@ -57,11 +59,16 @@ impl Shards {
         Ok(Self {
             shards: Vec::new(),
             hints: Vec::new(),
-            readers: Arc::new(Readers::new(if shared_reads { slots } else { 0 })?),
+            readers: Arc::new(Readers::new(if requirements.shared_reads {
+                slots
+            } else {
+                0
+            })?),
             hasher,
             curve: None,
             extras: requirements.extras,
             shared_reads,
+            shares_when_quiet: requirements.shared_reads && !shared_reads,
             clock: Clock::new(clock, requirements.timed || lifetimes.any()),
             lifetimes,
             counters: Counters::default(),
@@ -182,7 +189,7 @@ impl Shards {
     /// Starts loading the side data that a hit would change.
     #[inline(always)]
     pub(super) fn prefetch_side_data(&self, key: Key) {
-        if !self.shared_reads {
+        if !(self.shared_reads || self.shares_when_quiet) {
             (self.hint(key).get()).prefetch_side_data(key.hash, self.extras);
         }
     }

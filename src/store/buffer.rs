@@ -75,10 +75,10 @@ impl RecordBuffer {
 
     /// The bytes pushed since the last reset.
     pub fn used(&self) -> usize {
-        self.bytes.len()
+        self.bytes.len() + size_of_val(&self.shares[..])
     }
 
     pub fn allocated(&self) -> usize {
-        self.bytes.capacity()
+        self.bytes.capacity() + self.shares.capacity() * size_of::<Share>()
     }
 }

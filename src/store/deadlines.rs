@@ -2,6 +2,7 @@
 
 use super::entries::{Place, Store};
 use super::record;
+use super::ring::Offset;
 use super::stamp::Base;
 use crate::time::{Expiry, Time};
 
@@ -75,10 +76,10 @@ impl Store {
         self.set_earliest(bucket, earliest);
     }
 
-    /// Changes a record's expiry at `now` where it lies, unless that would change its length.
+    /// Changes a record's expiry at `now` where it lies, unless that would change its length. The base must
+    /// be [near](Self::keep_base_near).
     #[inline]
     pub fn set_expiry(&mut self, place: Place, expiry: Expiry, now: Time) -> bool {
-        self.keep_base_near(now, expiry);
         let fits = !expiry.is_far(now) || self.record(place.at).takes_far_times();
         let is_set =
             fits && record::set_expiry(&mut self.bytes[place.at.get()..], expiry, self.index.base);
@@ -87,6 +88,19 @@ impl Store {
                 .expect(place.slot, self.index.base.stamp(expiry.due()));
         }
         is_set
+    }
+
+    /// Puts a record's idle deadline off, at `now`. Says whether it has moved.
+    #[inline]
+    pub fn put_off(&mut self, at: Offset, idle: Time, now: Time) -> bool {
+        self.keep_base_near(
+            now,
+            Expiry {
+                idle,
+                ..Expiry::NEVER
+            },
+        );
+        record::set_idle(&mut self.bytes[at.get()..], idle, self.index.base)
     }
 
     /// The bucket that is likeliest to have an expired entry, with its records on their way.

@@ -350,7 +350,10 @@ impl Store {
     /// Writes `new` to claimed bytes, and points a claimed slot at it.
     #[inline(always)]
     pub fn fill(&mut self, place: Place, hash: Hash, new: &NewRecord) {
-        self.overwrite(place, hash, new);
+        new.write(&mut self.bytes[place.at.get()..], hash, self.index.base);
+        if new.is_timed() {
+            (self.index).expect(place.slot, self.index.base.stamp(new.expiry.due()));
+        }
         self.in_heap.entries += usize::from(new.is_large());
         self.in_heap.payload += new.weight() - new.len();
         self.index.set_offset(place.slot, place.at);
@@ -358,14 +361,18 @@ impl Store {
         self.timed += usize::from(new.is_timed());
     }
 
-    /// Writes `new` over a record of the same length and payload.
+    /// Frees the record at `at` and claims `len` bytes in its place, unless they are not to be had there.
+    /// [`fill`](Self::fill) must follow. `before` is called while the record can still be read.
     #[inline(always)]
-    pub fn overwrite(&mut self, place: Place, hash: Hash, new: &NewRecord) {
-        new.write(&mut self.bytes[place.at.get()..], hash, self.index.base);
-        if new.is_timed() {
-            self.index
-                .expect(place.slot, self.index.base.stamp(new.expiry.due()));
-        }
+    pub fn refit(&mut self, at: Offset, len: usize, before: impl FnOnce(&mut Self)) -> bool {
+        let (queue, old) = (self.queue_of(at), self.record(at).len());
+        let Some(end) = self.ring(queue).room_at(&self.bytes, at, old, len) else {
+            return false;
+        };
+        before(self);
+        self.forget(at);
+        self.rings[queue as usize].refit(&mut self.bytes, at.get()..end, old, len);
+        true
     }
 
     /// Makes a stub lighter or heavier where it lies. `payload` is at least its key's length.
@@ -380,6 +387,14 @@ impl Store {
     /// Kills a record. Its slot stays claimed.
     #[inline]
     pub fn release(&mut self, at: Offset) {
+        let (queue, len) = (self.queue_of(at), self.forget(at));
+        self.count_turns(queue, 1);
+        self.rings[queue as usize].release(&mut self.bytes, at, len);
+    }
+
+    /// Takes a record out of the counts, and gives its length. It must not be read again.
+    #[inline(always)]
+    fn forget(&mut self, at: Offset) -> usize {
         let (queue, record) = (self.queue_of(at), self.record(at));
         let (len, payload, timed) = (record.len(), record.payload(), record.is_timed());
         let unheld = record.unheld;
@@ -391,8 +406,7 @@ impl Store {
         self.in_heap.payload -= unheld;
         self.usages[queue as usize] -= Usage::one(payload);
         self.timed -= usize::from(timed);
-        self.count_turns(queue, 1);
-        self.rings[queue as usize].release(&mut self.bytes, at, len);
+        len
     }
 
     /// Kills a record and frees its slot.

@@ -161,33 +161,60 @@ impl Index {
 
     /// Gives each slot that may hold the key of `hash` to `test`, until that gives something. It does
     /// not touch a further bucket unless it must.
+    ///
+    /// The first such slot nearly always settles it. So the way there is straight, and the rest is out of
+    /// line, where it takes none of the caller's registers.
     #[inline(always)]
     pub fn find_map<T>(
         &self,
         hash: Hash,
         mut test: impl FnMut(Slot, Offset) -> Option<T>,
     ) -> Option<T> {
-        let (tag, mut home, mut tried) = (hash.tag(), hash.bucket(self.homes()), 0);
+        let ((mut slot, mut at), mut tried) = (self.first_match(hash)?, 0);
         loop {
-            let bucket = self.nth(home);
-            for lane in bucket.matching(tag) {
-                let at = Offset(u32::from_ne_bytes(bucket.offsets[lane]));
-                if let Some(found) = test(self.first_slot(home).at(lane), at) {
-                    return Some(found);
-                }
+            if let Some(found) = test(slot, at) {
+                return Some(found);
             }
-            home = match tried {
-                0 => tag.other_bucket(home, self.homes()),
-                _ if !self.is_rehashing() => return None,
-                _ => self.former_home(hash, tried - 1)?,
-            };
             tried += 1;
+            (slot, at) = self.nth_match(hash, tried)?;
         }
     }
 
+    #[inline(always)]
+    fn first_match(&self, hash: Hash) -> Option<(Slot, Offset)> {
+        let (tag, mut home) = (hash.tag(), hash.bucket(self.homes()));
+        let mut bucket = self.nth(home);
+        let lane = match bucket.matching(tag).next() {
+            Some(lane) => lane,
+            None => {
+                home = tag.other_bucket(home, self.homes());
+                bucket = self.nth(home);
+                match bucket.matching(tag).next() {
+                    Some(lane) => lane,
+                    None if self.is_rehashing() => return self.nth_match(hash, 0),
+                    None => return None,
+                }
+            }
+        };
+        let at = Offset(u32::from_ne_bytes(bucket.offsets[lane]));
+        Some((self.first_slot(home).at(lane), at))
+    }
+
     #[cold]
-    fn former_home(&self, hash: Hash, nth: usize) -> Option<usize> {
-        hash.homes(self.former as usize).get(nth).copied()
+    #[inline(never)]
+    fn nth_match(&self, hash: Hash, mut nth: usize) -> Option<(Slot, Offset)> {
+        for count in [self.homes, self.former] {
+            for home in hash.homes((count > 0).then_some(count)? as usize) {
+                for lane in self.nth(home).matching(hash.tag()) {
+                    if nth == 0 {
+                        let slot = self.first_slot(home).at(lane);
+                        return Some((slot, self.offset(slot)));
+                    }
+                    nth -= 1;
+                }
+            }
+        }
+        None
     }
 
     /// The slot of the live record at `at`, whose key has `hash`.

@@ -246,15 +246,9 @@ impl<'a> Record<'a> {
         time_width(self.bytes[0] & CODE_MASK) == TIME
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn expiry(&self) -> Expiry {
-        let [deadline, idle] = match self.takes_far_times() {
-            false => read_times(self.times, |stamp| self.base.time(self.base.decode(stamp))),
-            true => read_times(self.times, |time| {
-                Time::from_millis(u64::from_ne_bytes(time))
-            }),
-        };
-        Expiry { deadline, idle }
+        read_expiry(self.times, self.takes_far_times(), self.base)
     }
 
     /// When it expires. This is the one that reads ask, so the usual form comes first.
@@ -262,11 +256,11 @@ impl<'a> Record<'a> {
     pub fn due(&self) -> Time {
         match <[u8; STAMP]>::try_from(self.times) {
             Ok(stamp) => self.base.time(self.base.decode(stamp)),
-            Err(_) => self.expiry().due(),
+            Err(_) => read_expiry(self.times, self.takes_far_times(), self.base).due(),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_expired(&self, now: Time) -> bool {
         self.is_timed() && self.due() <= now
     }
@@ -284,7 +278,6 @@ pub struct Life {
 }
 
 impl Life {
-    #[cfg(any(test, fuzzing))]
     pub const ENDLESS: Self = Self {
         expiry: Expiry::NEVER,
         is_far: false,
@@ -434,15 +427,6 @@ impl<'a> NewRecord<'a> {
         }
     }
 
-    /// Whether it can be written over `record` with no change to any count.
-    #[inline]
-    pub fn is_shaped_like(&self, record: &Record) -> bool {
-        (self.payload(), self.len(), self.is_timed())
-            == (record.payload(), record.len(), record.is_timed())
-            && !self.is_large()
-            && record.reference().is_none()
-    }
-
     /// Writes the record, whose key has `hash`, at the start of `bytes`.
     #[inline(always)]
     pub fn write(&self, bytes: &mut [u8], hash: Hash, base: Base) {
@@ -499,6 +483,22 @@ pub fn set_expiry(bytes: &mut [u8], expiry: Expiry, base: Base) -> bool {
     fits
 }
 
+/// Changes the idle deadline of the record at the start of `bytes`, which must have one and be able to
+/// hold this. Says whether it was any different.
+#[inline]
+pub fn set_idle(bytes: &mut [u8], idle: Time, base: Base) -> bool {
+    fn replace<const N: usize>(bytes: &mut [u8], new: [u8; N]) -> bool {
+        std::mem::replace(bytes.last_chunk_mut().expect("an idle deadline"), new) != new
+    }
+    let record = Record::read(bytes);
+    let end = record.times.as_ptr_range().end.addr() - bytes.as_ptr().addr();
+    debug_assert_eq!(bytes[0] >> KIND_SHIFT, 2);
+    match record.takes_far_times() {
+        true => replace(&mut bytes[..end], idle.as_millis().to_ne_bytes()),
+        false => replace(&mut bytes[..end], base.encode(base.stamp(idle))),
+    }
+}
+
 /// Changes what the stub at the start of `bytes` adds to its payload.
 pub fn set_unheld(bytes: &mut [u8], unheld: usize) {
     assert!(read_len(bytes, 5) >= LARGE && unheld < LARGE, "a stub");
@@ -545,6 +545,16 @@ fn time_width(code: u8) -> usize {
         SHORT_LIVED | FAR | LONG => TIME,
         _ => STAMP,
     }
+}
+
+/// It takes no record, which would then have to lie in memory for every caller.
+#[inline]
+fn read_expiry(times: &[u8], is_far: bool, base: Base) -> Expiry {
+    let [deadline, idle] = match is_far {
+        false => read_times(times, |stamp| base.time(base.decode(stamp))),
+        true => read_times(times, |time| Time::from_millis(u64::from_ne_bytes(time))),
+    };
+    Expiry { deadline, idle }
 }
 
 #[inline]

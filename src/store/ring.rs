@@ -182,6 +182,32 @@ impl Ring {
         Offset::new(dead.start)
     }
 
+    /// Where the live record of `old` bytes at `at` ends, together with enough of the dead ones after it to
+    /// make `len` bytes, if there are enough.
+    #[inline]
+    pub fn room_at(&self, bytes: &[u8], at: Offset, old: usize, len: usize) -> Option<usize> {
+        let run_end = if at.get() < self.head {
+            self.head
+        } else {
+            self.wrap
+        };
+        let mut end = at.get() + old;
+        while end < at.get() + len {
+            end += record::tombstone_len(&bytes[(end < run_end).then_some(end)?..])?;
+        }
+        Some(end)
+    }
+
+    /// Claims the first `len` bytes of [`room`](Self::room_at), in the place of its record of `old` bytes.
+    #[inline]
+    pub fn refit(&mut self, bytes: &mut [u8], room: Range<usize>, old: usize, len: usize) {
+        self.last_dead.take_if(|dead| room.contains(&dead.get()));
+        if len < room.len() {
+            record::write_tombstone(&mut bytes[room.start + len..room.end]);
+        }
+        (self.live, self.dead) = (self.live + len - old, self.dead + old - len);
+    }
+
     /// Kills the record of `len` bytes at `at`.
     #[inline]
     pub fn release(&mut self, bytes: &mut [u8], at: Offset, len: usize) {

@@ -44,6 +44,15 @@ struct Slot {
     batches: AtomicU32,
 }
 
+impl Slot {
+    /// Only its thread may call this.
+    #[inline(always)]
+    fn count(&self, hit: bool) {
+        let count = &self.reads[usize::from(hit)];
+        count.store(count.load(Relaxed).wrapping_add(1), Relaxed);
+    }
+}
+
 /// A slot for each of the first so many threads. Any others take the inner locks.
 pub struct Readers(Vec<Slot>);
 
@@ -88,7 +97,14 @@ impl Readers {
         self.0.iter().take(ThreadId::most_taken())
     }
 
-    /// The reads that announced readers have counted.
+    /// Counts a read in this thread's slot, and says whether it has one.
+    #[inline(always)]
+    pub fn count(&self, hit: bool) -> bool {
+        let slot = self.0.get(ThreadId::number());
+        slot.inspect(|slot| slot.count(hit)).is_some()
+    }
+
+    /// The reads that threads have counted in their slots.
     pub fn reads(&self, hit: bool) -> u64 {
         let counts = self
             .in_use()
@@ -107,8 +123,7 @@ pub struct Announcement<'a> {
 impl Announcement<'_> {
     #[inline(always)]
     pub fn count(&self, hit: bool) {
-        let count = &self.slot.reads[usize::from(hit)];
-        count.store(count.load(Relaxed).wrapping_add(1), Relaxed);
+        self.slot.count(hit);
     }
 }
 
@@ -152,6 +167,12 @@ impl<T> Lock<T> {
     #[inline(always)]
     pub fn is_biased(&self) -> bool {
         self.biased.load(Relaxed)
+    }
+
+    /// About how many reads there have been since the last write.
+    #[inline(always)]
+    pub fn streak(&self) -> u32 {
+        self.streak.load(Relaxed)
     }
 
     /// Reads with no write to a shared line, if the lock is biased and this thread has a slot.
@@ -277,6 +298,14 @@ pub struct WriteGuard<'a, T>(
     &'a Lock<T>,
     #[expect(dead_code, reason = "it unlocks")] RwLockWriteGuard<'a, ()>,
 );
+
+impl<T> WriteGuard<'_, T> {
+    /// For a holder that turns out to have only read, and so is not to end the streak.
+    #[inline]
+    pub fn set_streak(&self, reads: u32) {
+        self.0.streak.store(reads, Relaxed);
+    }
+}
 
 impl<T> Deref for WriteGuard<'_, T> {
     type Target = T;

@@ -18,7 +18,7 @@ const FRESH: u64 = 500;
 pub struct Clock {
     /// `None` for the system's.
     source: Option<Source>,
-    /// The coarse clock just before the last reading of the system's.
+    /// The coarse clock just before a recent reading of the system's. It is zero before any reading.
     read_at: AtomicU64,
     /// The source's first reading. A cache with no deadlines never takes one.
     origin: OnceLock<Duration>,
@@ -42,26 +42,37 @@ impl Clock {
 
     /// Reads the source, which may be the user's code: hold no lock.
     pub fn now(&self) -> Time {
-        let (reading, coarse) = match &self.source {
-            Some(source) => (source(), 0),
-            None => {
-                let coarse = coarse_millis().unwrap_or(0);
-                (system::exact(), coarse)
-            }
-        };
+        let (now, latest) = (self.read(), self.latest());
+        if now > latest || self.read_at.load(Relaxed) == 0 {
+            return self.advance(now);
+        }
+        latest
+    }
+
+    /// About once a millisecond, so that the line is seldom taken from its readers.
+    #[cold]
+    fn advance(&self, mut now: Time) -> Time {
+        // The coarse clock comes first, or a suspend between the two would go unseen.
+        let coarse = coarse_millis().filter(|_| self.source.is_none());
+        if coarse.is_some() {
+            now = self.read();
+        }
+        let latest = self.latest.fetch_max(now.as_millis(), Relaxed);
+        self.read_at.store(coarse.unwrap_or(1), Release);
+        now.max(Time::from_millis(latest))
+    }
+
+    #[inline(always)]
+    fn read(&self) -> Time {
+        let reading = self
+            .source
+            .as_ref()
+            .map_or_else(system::exact, |source| source());
         let elapsed = reading.saturating_sub(*self.origin.get_or_init(|| reading));
         let whole = elapsed.as_secs().saturating_mul(1_000);
         let now =
             whole.saturating_add(u64::from(elapsed.subsec_millis()) + Time::START.as_millis());
-        let (now, latest) = (Time::from_millis(now).min(Time::END), self.latest());
-        // Written once a millisecond, so that the line is seldom taken from its readers.
-        if now > latest {
-            self.latest.fetch_max(now.as_millis(), Relaxed);
-        }
-        if coarse != self.read_at.load(Relaxed) {
-            self.read_at.store(coarse, Release);
-        }
-        now.max(latest)
+        Time::from_millis(now).min(Time::END)
     }
 
     /// The time to try a call with first: none, unless it is all but sure to be needed.

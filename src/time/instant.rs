@@ -36,6 +36,7 @@ impl<C> Time<C> {
     }
 
     /// The deadline that lies `span` ahead, rounded up so that only a zero span is already over.
+    #[inline]
     pub fn after(self, span: Duration) -> Self {
         let fraction = span.subsec_nanos().div_ceil(1_000_000);
         let whole = span.as_secs().saturating_mul(1_000);

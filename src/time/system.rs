@@ -6,6 +6,7 @@ use std::time::Duration;
 
 /// The time since some origin. On Linux and macOS it includes the time that the machine has been
 /// suspended, which that of `Instant` does not.
+#[inline]
 pub fn exact() -> Duration {
     #[cfg(any(target_os = "linux", target_os = "android"))]
     return read(libc::CLOCK_BOOTTIME);

@@ -44,10 +44,17 @@ impl Writer<'_> {
         let mut need = None;
         if key.bytes.len() + value.len() <= self.room.bounds().largest_inline() {
             let (shard, removals) = (self.shards.of(key), removals.as_deref_mut());
-            match self.change_unreported(shard, reading, removals, |state, cx| {
-                let intent = intent(state, cx.now);
-                self.first_try(state, key, value, intent, cx)
-            }) {
+            let tried = self.change_unreported(
+                shard,
+                reading,
+                removals,
+                #[inline(always)]
+                |state, cx| {
+                    let intent = intent(state, cx.now);
+                    self.first_try(state, key, value, intent, cx)
+                },
+            );
+            match tried {
                 FirstTry::Done(is_stored) => return Ok(is_stored),
                 FirstTry::Pending(known) => need = known,
             }

@@ -65,21 +65,41 @@ impl<'a> Writer<'a> {
     pub fn change_unreported<R>(
         &self,
         shard: &Shard,
-        mut now: Time,
+        now: Time,
         removals: Option<&mut Removals>,
         mut change: impl FnMut(&mut ShardState, &mut Context) -> Result<R, NeedsClock>,
     ) -> R {
-        let (clock, mut cx) = (self.shards.clock(), Context { now, removals });
-        loop {
-            let mut state = shard.lock_to_write();
-            cx.now = clock.refresh(now);
-            if let Ok(result) = change(&mut state, &mut cx) {
-                self.room.publish(self.shards, &mut state);
-                return result;
-            }
-            drop(state);
-            now = clock.now();
+        let mut cx = Context { now, removals };
+        // No loop, since the compiler would work out all that it could before it, and then spill that.
+        match self.try_change(shard, &mut cx, &mut change) {
+            Ok(result) => result,
+            Err(NeedsClock) => self.change_with_time(shard, cx, change),
         }
+    }
+
+    #[inline(never)]
+    fn change_with_time<R>(
+        self,
+        shard: &Shard,
+        mut cx: Context,
+        mut change: impl FnMut(&mut ShardState, &mut Context) -> Result<R, NeedsClock>,
+    ) -> R {
+        cx.now = self.shards.clock().now();
+        (self.try_change(shard, &mut cx, &mut change)).expect("a call that has the time")
+    }
+
+    #[inline(always)]
+    fn try_change<R>(
+        &self,
+        shard: &Shard,
+        cx: &mut Context,
+        change: &mut impl FnMut(&mut ShardState, &mut Context) -> Result<R, NeedsClock>,
+    ) -> Result<R, NeedsClock> {
+        let mut state = shard.lock_to_write();
+        cx.now = self.shards.clock().refresh(cx.now);
+        let result = change(&mut state, cx)?;
+        self.room.publish(self.shards, &mut state);
+        Ok(result)
     }
 
     /// Runs `change` on each shard in turn, with the time, and tells the listener after each.
@@ -150,6 +170,9 @@ impl<'a> Writer<'a> {
     /// The life of an entry that is written at `now`, to expire at `expiry`.
     #[inline(always)]
     pub fn life(&self, expiry: Expiry, now: Time) -> Life {
+        if expiry == Expiry::NEVER {
+            return Life::ENDLESS;
+        }
         Life {
             is_short_lived: self.shards.lifetimes().refresh_time(expiry.deadline) <= now,
             ..Life::new(expiry, now)

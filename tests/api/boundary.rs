@@ -85,3 +85,14 @@ fn a_limit_keeps_the_index_to_the_entries_that_it_allows() {
         assert!(weighed < counted * 3 / 2, "{weighed} and {counted}");
     }
 }
+
+#[test]
+fn an_index_that_shrinks_in_steps_leaves_room_for_the_inserts_that_take_them() {
+    let cache = Cache::builder(32 * MIB).segments(1).build().unwrap();
+    insert_all(&cache, 0..1_300_000, 0);
+    cache.clear();
+    let before = cache.stats().evictions;
+    cache.insert("large", [1; 4_000]).unwrap();
+    insert_all(&cache, 0..2_000, 0);
+    assert_eq!(cache.stats().evictions, before);
+}

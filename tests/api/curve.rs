@@ -243,3 +243,32 @@ fn threads_lose_no_read() {
     );
     assert!(curve[0].hits < curve[2].hits && curve[2].hits < curve[4].hits);
 }
+
+#[test]
+fn a_cache_that_never_misses_still_has_a_curve_after_a_resize() {
+    let cache = tracking(4 * MIB).build().unwrap();
+    insert_all(&cache, 0..6_000, 500);
+    cache.resize(5 * MIB).unwrap();
+    (0..60_000).for_each(|turn| assert!(cache.get(key(turn % 6_000)).is_some()));
+    let curve = cache.hit_ratio_curve();
+    assert!(curve[0].hit_ratio() < 0.6 && curve[3].hit_ratio() > 0.99);
+}
+
+#[test]
+fn keys_sampled_by_their_size_are_not_forgotten_in_a_scan() {
+    let gain = |is_after_tiny_entries: bool| {
+        let (cache, mut rng) = (tracking(4 * MIB).build().unwrap(), Rng::with_seed(1));
+        insert_all(&cache, 0..300_000 * usize::from(is_after_tiny_entries), 0);
+        cache.clear();
+        for turn in 0..80_000 {
+            fetch(&cache, rng.usize(..10_000), 1_000);
+            (0..3).for_each(|nth| fetch(&cache, (1 << 20) + 3 * turn + nth, 1_000));
+        }
+        cache.hit_ratio_curve()[4].hit_ratio()
+    };
+    let (by_size, by_hash) = (gain(true), gain(false));
+    assert!(
+        by_hash > 0.15 && (by_size - by_hash).abs() < 0.03,
+        "{by_size} {by_hash}"
+    );
+}

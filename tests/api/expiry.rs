@@ -331,3 +331,41 @@ fn the_default_clock_runs() {
     }
     assert!(cache.ttl("long").flatten().unwrap() <= ms(1 << 30));
 }
+
+#[test]
+fn a_new_deadline_is_exact_for_an_entry_too_short_lived_to_refresh_after_weeks_of_quiet() {
+    use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+    static TODAY: AtomicU64 = AtomicU64::new(0);
+    let days = |count: u64| Duration::from_secs(count * 86_400);
+    let builder = Cache::builder(MIB).clock(move || days(TODAY.load(Relaxed)));
+    let cache = builder.refresh_ahead(days(30)).build().unwrap();
+    cache.insert_with_ttl("key", "", days(25)).unwrap();
+    TODAY.store(20, Relaxed);
+    cache.set_ttl("key", Some(days(35)));
+    assert_eq!(cache.ttl("key"), Some(Some(days(35))));
+}
+
+#[test]
+fn a_time_to_idle_is_exact_for_a_key_so_hot_that_its_readers_share_the_lock() {
+    use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+    static NOW: AtomicU64 = AtomicU64::new(0);
+    let millis = Duration::from_millis;
+    let builder = Cache::builder(16 * MIB).clock(move || millis(NOW.load(Relaxed)));
+    let cache = builder.time_to_idle(millis(3)).build().unwrap();
+    cache.insert("key", "value").unwrap();
+    for round in 1..=12 {
+        NOW.fetch_add(round % 2 + 1, Relaxed);
+        match round % 3 {
+            0 => assert!(cache.get("key").is_some()),
+            1 => cache.get_many(&["key"], |_, value| assert!(value.is_some())),
+            _ => assert_eq!(cache.get_or_insert_with("key", || "loaded"), "value"),
+        }
+        assert_eq!(cache.ttl("key"), Some(Some(millis(3))));
+        (0..3_000).for_each(|_| assert!(cache.view("key", |_| ()).is_some()));
+    }
+    assert_eq!(cache.stats().hits, 12 * 3_001);
+    NOW.fetch_add(3, Relaxed);
+    assert_eq!(cache.get("key"), None);
+}

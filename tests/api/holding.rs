@@ -164,3 +164,28 @@ fn holding_many_capacities_makes_no_insert_wait_or_fail_and_leaves_the_cache_as_
         }
     });
 }
+
+#[test]
+fn a_cache_is_usable_after_far_more_values_were_held_than_it_can_describe() {
+    let cache = Cache::new(MIB).unwrap();
+    let hold = |number| {
+        insert_all(&cache, [number], 4_000);
+        cache.get(key(number)).unwrap()
+    };
+    let mut held: Vec<_> = (0..36_000).map(hold).collect();
+    held.truncate(1);
+    insert_all(&cache, 0..3, 4_000);
+    assert!((0..3).all(|number| cache.contains_key(key(number))));
+}
+
+#[test]
+fn a_cache_is_usable_after_shrinking_to_less_than_its_old_heaps_table() {
+    let cache = Cache::builder(128 * MIB).segments(4).build().unwrap();
+    insert_all(&cache, 0..60_000, 2_100);
+    let held: Vec<_> = (59_000..59_040)
+        .map(|it| cache.get(key(it)).unwrap())
+        .collect();
+    cache.resize(MIB).unwrap();
+    insert_all(&cache, 0..100, 2_100);
+    assert!(cache.len() >= 100, "{} beside {}", cache.len(), held.len());
+}

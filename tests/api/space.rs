@@ -132,3 +132,21 @@ fn limits_divided_among_segments_are_reached_and_never_passed() {
         assert!(weighed.stats().payload_bytes > 8_003 - 8 * 100);
     }
 }
+
+#[test]
+fn an_overwrite_that_fits_where_its_key_has_been_moves_nothing() {
+    for cache in caches(MIB) {
+        insert_all(&cache, 0..3_000, 200);
+        for turn in 0..100_000 {
+            let value = sealed(turn % 50, turn as u8, 1 + turn * 7 % 200);
+            cache.insert(key(turn % 50), &value).unwrap();
+            assert_eq!(cache.get(key(turn % 50)).unwrap(), value);
+        }
+        let before = cache.stats().relocated_bytes;
+        (0..100_000).for_each(|turn| insert_all(&cache, [turn % 50], 1 + turn * 7 % 200));
+        assert_eq!(
+            (cache.len(), cache.stats().relocated_bytes),
+            (3_000, before)
+        );
+    }
+}

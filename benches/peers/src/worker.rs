@@ -225,7 +225,7 @@ impl Worker {
     /// Opens a [`Bench`] in place of a rig, and gives the number of entries that it holds.
     pub fn calls(side: Side, fill: Fill, keys: usize) -> Result<(Self, usize)> {
         let mut worker = Self::spawn(match side {
-            Side::Ringbin | Side::Bare => Contender::RINGBIN,
+            Side::Ringbin | Side::Tracking | Side::Bare => Contender::RINGBIN,
             Side::QuickCache => Contender::QuickCache,
         })?;
         let entries = worker.ask(&Request::OpenCalls(side, fill, keys))?;

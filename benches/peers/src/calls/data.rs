@@ -51,3 +51,21 @@ pub fn digest(value: &[u8]) -> u64 {
     let words = value.as_chunks().0.iter().chain(value.last_chunk());
     words.fold(0, |sum, &word| sum.wrapping_add(u64::from_le_bytes(word)))
 }
+
+/// Draws by Zipf's law, with an exponent of 1.
+#[derive(Default)]
+pub struct Zipf(Vec<f64>);
+
+impl Zipf {
+    /// One of `count` numbers, of which zero is the likeliest.
+    pub fn draw(&mut self, rng: &mut Rng, count: u64) -> u64 {
+        // Ranks are scattered, or the hot entries would be neighbours in memory. It is prime.
+        const SCATTER: u64 = 2_654_435_761;
+        let harmonic = &mut self.0;
+        for rank in harmonic.len() as u64 + 1..=count {
+            harmonic.push(harmonic.last().unwrap_or(&0.0) + 1.0 / rank as f64);
+        }
+        let point = rng.f64() * harmonic[count as usize - 1];
+        harmonic.partition_point(|&sum| sum < point) as u64 * SCATTER % count
+    }
+}

@@ -3,6 +3,7 @@
 mod arch;
 mod bare;
 mod data;
+mod traffic;
 
 use std::convert::Infallible;
 use std::hint::black_box;
@@ -15,7 +16,9 @@ use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
 use self::bare::Bare;
+use self::data::Zipf;
 pub use self::data::{Key, digest};
+use self::traffic::sampled_key;
 use crate::common::keys::BATCH;
 use crate::common::threads::together;
 
@@ -38,6 +41,8 @@ const FEW: u64 = 2_000;
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Side {
     Ringbin,
+    /// ringbin with `track_curve`.
+    Tracking,
     QuickCache,
     Bare,
 }
@@ -50,6 +55,14 @@ pub struct Fill {
     pub evicting: bool,
     /// Whether an insert is a `get_or_insert_with` that misses.
     pub loading: bool,
+    pub option: Option<Setting>,
+}
+
+/// An option of ringbin's, which a peer does without.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Setting {
+    TimeToIdle,
+    Lru,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -58,6 +71,13 @@ pub enum Call {
     Insert,
     /// The 99.9th percentile of an insert, in place of the mean.
     InsertTail,
+    /// A `get` of a key that was never stored.
+    Miss,
+    /// Zipf reads, of which this percentage are overwrites with any length instead. They change the
+    /// values, so no [`Call::Read`] can follow.
+    Mixed(u8),
+    /// `get_or_insert_with`, on Zipf draws from this many times the keys that fit.
+    Fetch(u64),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -96,6 +116,10 @@ pub struct Bench {
     /// Seeded alike for every cache, so that all get the same keys.
     rng: Rng,
     next_id: u64,
+    /// The keys that it was sized for, and the one that Zipf draws most.
+    keys: u64,
+    hottest: u64,
+    zipf: Zipf,
 }
 
 impl Bench {
@@ -106,7 +130,15 @@ impl Bench {
             false => (keys * ROOMY, keys + keys / 4),
         };
         let store = match side {
-            Side::Ringbin => Store::Ringbin(ringbin::Cache::new(bytes)?),
+            Side::Ringbin | Side::Tracking => {
+                let builder = ringbin::Cache::builder(bytes).track_curve(side == Side::Tracking);
+                let builder = match fill.option {
+                    Some(Setting::TimeToIdle) => builder.time_to_idle(TTL),
+                    Some(Setting::Lru) => builder.policy(ringbin::Policy::Lru),
+                    None => builder,
+                };
+                Store::Ringbin(builder.build()?)
+            }
             Side::QuickCache if fill.ttl => Store::QuickTimed(Quick::new(room)),
             Side::QuickCache if fill.loading => {
                 Store::QuickLoading(quick_cache::sync::Cache::new(room))
@@ -120,6 +152,9 @@ impl Bench {
             digests: Vec::new(),
             rng: Rng::with_seed(1),
             next_id: 0,
+            keys: keys as u64,
+            hottest: 0,
+            zipf: Zipf::default(),
         };
         if fill.evicting {
             for _ in 0..TURNOVER {
@@ -144,6 +179,9 @@ impl Bench {
             });
             ensure!(same == 1, "{side:?} lacks the value of key {id}");
         }
+        if let (Side::Tracking, Store::Ringbin(cache)) = (side, &bench.store) {
+            bench.hottest = sampled_key(cache, keys as u64);
+        }
         Ok(bench)
     }
 
@@ -161,6 +199,7 @@ impl Bench {
     pub fn round(&mut self, call: Call, threads: usize) -> Result<f64> {
         let mut run = |count| match call {
             Call::Read(read, draw) => self.reads(read, draw, threads, count),
+            Call::Miss | Call::Mixed(_) | Call::Fetch(_) => self.traffic(call, threads, count),
             _ => self.inserts(threads, count, call == Call::InsertTail),
         };
         // Wins the processor's caches back from the other workers.
@@ -175,23 +214,11 @@ impl Bench {
         } else {
             1
         };
-        // Ranks are scattered, or the hot entries would be neighbours in memory. It is prime.
-        const SCATTER: u64 = 2_654_435_761;
-        let mut harmonic = Vec::new();
-        if draw == Draw::Zipf {
-            harmonic.extend((1..=keys).scan(0.0, |sum, rank| {
-                *sum += 1.0 / rank as f64;
-                Some(*sum)
-            }));
-        }
         let mut expected = 0_u64;
         let mut key = |_| {
             let id = match draw {
                 Draw::Even => self.rng.u64(..keys),
-                Draw::Zipf => {
-                    let point = self.rng.f64() * harmonic[harmonic.len() - 1];
-                    harmonic.partition_point(|&sum| sum < point) as u64 * SCATTER % keys
-                }
+                Draw::Zipf => (self.zipf.draw(&mut self.rng, keys) + self.hottest) % keys,
                 Draw::Few => self.rng.u64(..FEW),
                 Draw::One => 0,
             };

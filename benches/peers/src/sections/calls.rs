@@ -22,15 +22,16 @@ use crate::report::table::{self, Table, grouped};
 use crate::settings::Settings;
 use crate::worker::Worker;
 
-const KEYS: usize = 700_000;
+pub const KEYS: usize = 700_000;
 
-const READS: Fill = Fill {
+pub const READS: Fill = Fill {
     ttl: false,
     evicting: false,
     loading: false,
+    option: None,
 };
 const TIMED_READS: Fill = Fill { ttl: true, ..READS };
-const INSERTS: Fill = Fill {
+pub const INSERTS: Fill = Fill {
     evicting: true,
     ..READS
 };
@@ -38,7 +39,7 @@ const TIMED_INSERTS: Fill = Fill {
     ttl: true,
     ..INSERTS
 };
-const LOADS: Fill = Fill {
+pub const LOADS: Fill = Fill {
     loading: true,
     ..INSERTS
 };

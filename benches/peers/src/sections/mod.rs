@@ -13,6 +13,7 @@ mod pauses;
 mod policies;
 mod sizes;
 mod speed;
+mod traffic;
 mod typed;
 mod waits;
 
@@ -27,6 +28,8 @@ use crate::settings::Settings;
 pub enum Section {
     /// The calls that programs write, beside quick_cache alone
     Calls,
+    /// Misses, overwrites, loads and a time to idle, and the cost of the hit-ratio curve
+    Traffic,
     /// Structs in `Typed`, beside an `Arc` of each in quick_cache and moka
     Typed,
     /// Reads and writes a second, at a million entries
@@ -90,6 +93,7 @@ impl Section {
     pub fn run(self, settings: &Settings, progress: &ProgressBar) -> Result<Report> {
         match self {
             Self::Calls => calls::run(settings, progress),
+            Self::Traffic => traffic::run(settings, progress),
             Self::Typed => typed::run(settings, progress),
             Self::Speed => speed::standard(settings, progress),
             Self::Many => speed::many(settings, progress),
