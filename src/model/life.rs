@@ -8,6 +8,8 @@ use super::op::AGES;
 pub struct Life {
     pub deadline: Option<u128>,
     pub idle: Option<u128>,
+    /// Whether it was written within the refresh window, and so is never refreshed.
+    pub is_short_lived: bool,
 }
 
 impl Life {
@@ -17,6 +19,20 @@ impl Life {
 
     pub fn lasts_at(self, now: u128) -> bool {
         self.due().is_none_or(|due| now < due)
+    }
+
+    pub fn ends_within(self, window: Option<Duration>, now: u128) -> bool {
+        (self.deadline.zip(after(now, window))).is_some_and(|(deadline, end)| deadline <= end)
+    }
+
+    /// The life of a value that takes the place of one with the life `old`, and keeps its deadline.
+    pub fn inheriting(self, old: Option<Self>) -> Self {
+        let idle = self.idle;
+        old.map_or(self, |old| Self { idle, ..old })
+    }
+
+    pub fn set_deadline(&mut self, deadline: Option<u128>) {
+        (self.deadline, self.is_short_lived) = (deadline, false);
     }
 
     pub fn ttl(self, now: u128) -> Option<Duration> {

@@ -10,11 +10,13 @@ mod curve;
 mod extremes;
 mod holder;
 mod life;
+mod load;
 mod op;
 #[cfg(all(test, not(shuttle)))]
 mod pauses;
 mod reference;
 mod ring;
+mod saved;
 #[cfg(all(test, shuttle))]
 mod schedules;
 mod script;
@@ -23,21 +25,25 @@ mod skim;
 #[cfg(test)]
 mod textbook;
 mod trial;
+mod watch;
 
 use self::choices::Choices;
+use self::setup::Setup;
 use crate::Policy;
 
 /// Panics if the cache that `bytes` describe, put through the calls that they describe, departs
 /// from the reference.
 pub fn trial(bytes: &[u8]) {
     let mut choices = Choices::new(bytes);
-    trial::run(choices.pick(Policy::ALL), &mut choices);
+    let setup = Setup::choose_widely(choices.pick(Policy::ALL), &mut choices);
+    trial::run(&setup, &mut choices);
 }
 
 /// The same run as [`trial()`], with only the checks that cost little.
 pub fn skim(bytes: &[u8]) {
     let mut choices = Choices::new(bytes);
-    skim::run(choices.pick(Policy::ALL), &mut choices);
+    let setup = Setup::choose_widely(choices.pick(Policy::ALL), &mut choices);
+    skim::run(&setup, &mut choices);
 }
 
 /// Panics if a ring, put through the calls that `bytes` describe, departs from a queue.
@@ -70,7 +76,8 @@ mod tests {
         for &policy in Policy::ALL {
             let mut seen = BTreeSet::new();
             for_each_seed(40, 1_000, |bytes| {
-                seen.append(&mut trial::run(policy, &mut Choices::new(bytes)));
+                let choices = &mut Choices::new(bytes);
+                seen.append(&mut trial::run(&Setup::choose(policy, choices), choices));
             });
             assert_eq!(seen, Sight::ALL.into(), "runs too tame for {policy}");
         }
@@ -78,7 +85,20 @@ mod tests {
 
     #[test]
     fn longer_runs_give_no_wrong_value() {
-        for_each_seed(200, 5_000, skim);
+        for_each_seed(200, 5_000, |bytes| {
+            let choices = &mut Choices::new(bytes);
+            skim::run(&Setup::choose(choices.pick(Policy::ALL), choices), choices);
+        });
+    }
+
+    #[test]
+    fn loads_snapshots_and_the_curve_give_no_wrong_value() {
+        for_each_seed(40, 1_500, skim);
+    }
+
+    #[test]
+    fn loads_and_restores_agree_with_the_reference() {
+        for_each_seed(10, 600, trial);
     }
 
     #[test]

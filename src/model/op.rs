@@ -6,12 +6,16 @@ use std::time::Duration;
 use bytes::{Buf, Bytes};
 
 use super::choices::Choices;
+use crate::cache::RestoreOutcome;
+use crate::time::{Expiry, Time};
 use crate::{Cache, Entry, InsertError, Update};
 
 /// Times left are compared up to this, since a deadline may saturate anywhere beyond it.
 pub const AGES: Duration = Duration::from_secs(1 << 40);
 
 const MOST_KEYS: usize = 2_000;
+
+pub const NEVER_STORED: Bytes = Bytes::from_static(b"?");
 
 /// Values are cut from this, since making each would cost more than storing it.
 static PATTERN: [u8; 64 << 10] = {
@@ -48,6 +52,8 @@ pub enum Op {
     Clear,
     Purge,
     Resize(usize),
+    /// Restores one entry as from a snapshot, with no file and so with no wall clock.
+    Restore(Bytes, Bytes, Option<Duration>),
 }
 
 pub fn retains(modulus: usize, key: &[u8], value: &[u8]) -> bool {
@@ -131,6 +137,22 @@ impl Op {
             }
             Self::Purge => Answer::Count(cache.purge_expired()),
             Self::Resize(capacity) => Answer::Flag(cache.resize(*capacity).is_ok()),
+            Self::Restore(key, value, ttl) => {
+                let deadline = ttl.map_or(Time::NEVER, |ttl| cache.clock().now().after(ttl));
+                let (expiry, mut is_stored) = (
+                    Expiry {
+                        deadline,
+                        ..Expiry::NEVER
+                    },
+                    false,
+                );
+                if !cache.contains_key(key) {
+                    cache.restore_many([(&key[..], &value[..], expiry)].into_iter(), |outcome| {
+                        is_stored = outcome == RestoreOutcome::Stored;
+                    });
+                }
+                Answer::Flag(is_stored)
+            }
         }
     }
 }
@@ -177,7 +199,11 @@ impl Workload {
     }
 
     pub fn op(&mut self, choices: &mut Choices, cache: &Cache) -> Op {
-        let key = self.key(choices);
+        self.op_on(self.key(choices), choices, cache)
+    }
+
+    /// A call that is for `key`, if it is for any one key.
+    pub fn op_on(&mut self, key: Bytes, choices: &mut Choices, cache: &Cache) -> Op {
         let room = cache.max_entry_size().saturating_sub(key.len());
         match choices.within(0..=63) {
             0..3 => Op::InsertBuf(key, self.value(choices, room), choices.maybe(2, ttl)),
@@ -237,7 +263,7 @@ pub fn number_of(key: &[u8]) -> usize {
     }
 }
 
-fn ttl(choices: &mut Choices) -> Duration {
+pub fn ttl(choices: &mut Choices) -> Duration {
     match choices.within(0..=255) as u64 {
         0..8 => Duration::ZERO,
         8..12 => Duration::MAX,

@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::life::{Life, after};
+use super::load::Landing;
 use super::op::{Answer, Op, retains};
 use super::setup::{Notice, Setup};
 use crate::store::{self, Index, Layout, NewRecord, Usage};
@@ -45,7 +46,7 @@ impl Held {
         let life = store::Life {
             expiry,
             is_far,
-            is_short_lived: false,
+            is_short_lived: self.life.is_short_lived,
         };
         NewRecord::new(key, &self.value, life).len()
     }
@@ -67,10 +68,10 @@ enum Licence<'a> {
 pub struct Reference {
     setup: Setup,
     held: BTreeMap<Bytes, Held>,
-    stats: Stats,
+    pub stats: Stats,
     turn: u64,
     /// The latest that the clock has ever shown, in milliseconds.
-    now: u128,
+    pub now: u128,
     /// The notices of the present call that are yet to be accounted for.
     heard: Vec<Notice>,
     /// The real cache's own figures, after the present call.
@@ -109,14 +110,50 @@ impl Reference {
         self.now = self.now.max(millis.into());
     }
 
-    /// Panics unless `answer` and `heard` are right for `op`, which `cache` has just performed.
-    pub fn follow(&mut self, op: &Op, answer: &Answer, heard: Vec<Notice>, cache: &Cache) {
+    pub fn life(&self, key: &[u8]) -> Life {
+        self.held[key].life
+    }
+
+    /// Panics unless `heard` is right for the end of a load of `key`.
+    pub fn follow_landing(
+        &mut self,
+        key: &Bytes,
+        landing: &Landing,
+        heard: Vec<Notice>,
+        cache: &Cache,
+    ) {
+        self.begin(heard, cache);
+        match landing {
+            Landing::Stores(value, ttl) => self.write(key, value, self.life_for(*ttl)).unwrap(),
+            Landing::Removes => _ = self.remove(key),
+            // It learns that it is cancelled only after it has made room in the heap.
+            Landing::Cancelled(len)
+                if (self.least_large..=self.max_entry).contains(&(key.len() + len)) =>
+            {
+                self.has_used_heap = true;
+                if self.heard.iter().any(|notice| notice.key == key) {
+                    self.expect_departure(key, RemovalCause::Evicted);
+                }
+                self.settle(Licence::MakeRoom(key, false));
+            }
+            Landing::Cancelled(_) | Landing::Nothing => self.settle(Licence::Nothing),
+        }
+        assert_eq!(self.heard, [], "notices that the load does not explain");
+        self.compare(cache);
+    }
+
+    fn begin(&mut self, heard: Vec<Notice>, cache: &Cache) {
         self.heard = heard;
         (self.max_entry, self.layouts) = (cache.max_entry_size(), cache.layouts());
         let least_large = self.setup.largest_inline.map(|size| size + 1);
         self.least_large = least_large
             .filter(|&size| cache.is_large(size))
             .unwrap_or(usize::MAX);
+    }
+
+    /// Panics unless `answer` and `heard` are right for `op`, which `cache` has just performed.
+    pub fn follow(&mut self, op: &Op, answer: &Answer, heard: Vec<Notice>, cache: &Cache) {
+        self.begin(heard, cache);
         let expected = self.perform(op, cache);
         match (answer, expected) {
             (Answer::Entries(entries), Answer::Entries(expected)) if matches!(op, Op::Iter) => {
@@ -137,7 +174,7 @@ impl Reference {
     fn perform(&mut self, op: &Op, cache: &Cache) -> Answer {
         match op {
             Op::Insert(key, value, ttl) | Op::InsertBuf(key, value, ttl) => {
-                Answer::Stored(self.write(key, value, self.deadline_for(*ttl)))
+                Answer::Stored(self.write(key, value, self.life_for(*ttl)))
             }
             Op::Update(key, update) => Answer::Updated(self.value(key), self.update(key, update)),
             Op::Take(key) => Answer::Value((self.value(key), self.remove(key)).0),
@@ -180,6 +217,13 @@ impl Reference {
                 }
                 Answer::Flag(resized)
             }
+            Op::Restore(key, value, ttl) => {
+                let mut life = self.life_for(None);
+                life.set_deadline(self.after(*ttl));
+                let is_wanted = self.live(key).is_none() && life.lasts_at(self.now);
+                let fits = key.len() + value.len() <= self.max_entry;
+                Answer::Flag(is_wanted && fits && self.write(key, value, life).is_ok())
+            }
         }
     }
 
@@ -191,8 +235,8 @@ impl Reference {
         after(self.now, span)
     }
 
-    fn deadline_for(&self, ttl: Option<Duration>) -> Option<u128> {
-        self.after(ttl.or(self.setup.to_live))
+    fn life_for(&self, ttl: Option<Duration>) -> Life {
+        self.setup.life(self.now, ttl)
     }
 
     fn live(&self, key: &[u8]) -> Option<&Held> {
@@ -240,18 +284,13 @@ impl Reference {
         Some(value)
     }
 
-    fn write(
-        &mut self,
-        key: &Bytes,
-        value: &Bytes,
-        deadline: Option<u128>,
-    ) -> Result<(), InsertError> {
+    fn write(&mut self, key: &Bytes, value: &Bytes, life: Life) -> Result<(), InsertError> {
         let (size, max) = (key.len() + value.len(), self.max_entry);
         if size > max {
             self.stats.rejections += 1;
             return Err(InsertError::TooLarge { size, max });
         }
-        let (segment, idle) = (self.setup.segment_of(key), self.after(self.setup.to_idle));
+        let segment = self.setup.segment_of(key);
         if size >= self.least_large {
             let is_small = |old: &Held| key.len() + old.value.len() < self.least_large;
             self.moves_to_heap += usize::from(self.live(key).is_some_and(is_small));
@@ -260,8 +299,8 @@ impl Reference {
         let held = Held {
             value: value.clone(),
             segment,
-            life: Life { deadline, idle },
-            is_far: deadline.is_some_and(|due| due > self.now + FAR),
+            life,
+            is_far: life.deadline.is_some_and(|due| due > self.now + FAR),
             is_large: size >= self.least_large,
             rank: self.next_rank(key),
         };
@@ -309,10 +348,10 @@ impl Reference {
             Update::Keep => Ok(()),
             Update::Remove => Ok(_ = self.remove(key)),
             Update::Set(value) => {
-                let kept = self.live(key).map(|held| held.life.deadline);
-                self.write(key, value, kept.unwrap_or(self.deadline_for(None)))
+                let kept = self.live(key).map(|held| held.life);
+                self.write(key, value, self.life_for(None).inheriting(kept))
             }
-            Update::SetWithTtl(value, ttl) => self.write(key, value, self.after(Some(*ttl))),
+            Update::SetWithTtl(value, ttl) => self.write(key, value, self.life_for(Some(*ttl))),
         }
     }
 
@@ -326,7 +365,7 @@ impl Reference {
     fn set_ttl(&mut self, key: &Bytes, ttl: Option<Duration>) -> bool {
         let (present, deadline) = (self.live(key).is_some(), self.after(ttl));
         if let Some(held) = self.held.get_mut(key).filter(|_| present) {
-            held.life.deadline = deadline;
+            held.life.set_deadline(deadline);
             held.is_far = deadline.is_some_and(|due| held.is_far || due > self.now + FAR);
             self.settle(Licence::MakeRoom(key, false));
         }

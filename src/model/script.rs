@@ -6,8 +6,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::choices::Choices;
-use super::op::{Op, Workload};
+use super::load::Load;
+use super::op::{NEVER_STORED, Op, Workload};
 use super::setup::Setup;
+use super::watch::Watch;
 use crate::Cache;
 
 /// More than the cache has in flight at once, so that a batch crosses its seams.
@@ -21,6 +23,10 @@ pub trait Subject {
     fn call(&mut self, op: &Op);
     fn insert_many(&mut self, entries: &[(Bytes, Bytes)]);
     fn get_many(&mut self, keys: &[Bytes]);
+    fn load(&mut self, load: &Load, watch: &mut Watch);
+    fn save(&mut self);
+    /// Restores the last snapshot, if there is one, among the entries that the cache has now.
+    fn restore(&mut self);
     fn see_time(&mut self, millis: u64);
     /// Drops the values that it holds.
     fn let_go(&mut self);
@@ -30,9 +36,21 @@ pub fn play<S: Subject>(setup: &Setup, choices: &mut Choices) -> S {
     let mut subject = S::new(setup, setup.choose_capacity(choices), choices.one_in(3));
     let mut workload = Workload::default();
     workload.shift(choices);
+    let mut watch = Watch::new(setup);
     while choices.remain() {
         match choices.within(0..=63) {
-            0..49 => subject.call(&workload.op(choices, subject.cache())),
+            0..16 if setup.loads => {
+                let load = Load::choose(setup, &mut workload, choices, subject.cache());
+                subject.load(&load, &mut watch);
+            }
+            // Seldom, since it waits for the disk.
+            16 if setup.saves && choices.one_in(3) => subject.save(),
+            16 | 17 if setup.saves => subject.restore(),
+            0..49 => {
+                let op = workload.op(choices, subject.cache());
+                subject.call(&op);
+                watch.see(&op, subject.cache());
+            }
             49..54 => {
                 let max = subject.cache().max_entry_size();
                 let entries = workload.keys(choices, BATCH).into_iter().map(|key| {
@@ -51,9 +69,10 @@ pub fn play<S: Subject>(setup: &Setup, choices: &mut Choices) -> S {
                 workload.shift(choices);
             }
             62 => {
-                let capacity = setup.choose_capacity(choices) + subject.cache().fixed_bytes();
-                subject.call(&Op::Resize(capacity));
-                assert_eq!(subject.cache().capacity(), capacity);
+                let op = setup.choose_resize(choices, subject.cache());
+                subject.call(&op);
+                assert!(matches!(op, Op::Resize(it) if it == subject.cache().capacity()));
+                watch.see(&op, subject.cache());
             }
             // Now and then, enough to take a count to its ceiling.
             _ => {
@@ -61,6 +80,7 @@ pub fn play<S: Subject>(setup: &Setup, choices: &mut Choices) -> S {
                 subject.get_many(&vec![workload.key(choices); reads]);
             }
         }
+        watch.check_curve(subject.cache());
     }
     subject
 }
@@ -71,8 +91,7 @@ fn move_clock(setup: &Setup, subject: &mut impl Subject, choices: &mut Choices) 
     let span = choices.within(1..=most) as u64;
     let then = if choices.one_in(4) {
         // Time stands still at the latest reading that a cache took, so have each take one.
-        let (never_stored, ttl) = (Bytes::from_static(b"?"), Some(Duration::ZERO));
-        subject.call(&Op::SetTtl(never_stored, ttl));
+        subject.call(&Op::SetTtl(NEVER_STORED, Some(Duration::ZERO)));
         now.saturating_sub(span)
     } else {
         now + span

@@ -9,6 +9,8 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::choices::Choices;
+use super::life::{Life, after};
+use super::op::Op;
 use crate::store::Hasher;
 use crate::{Builder, Cache, Policy, RemovalCause};
 
@@ -17,6 +19,9 @@ const MASKS: [u64; 5] = [0, !0 << 40, 0xff << 32, !(0xff << 32), 0x0103_e000_000
 
 /// About the least that leaves room for a heap. Runs have capacities on both sides of it.
 const HEAP_ROOM: usize = 8 << 10;
+
+/// What the curve takes of any capacity here.
+const CURVE_ROOM: usize = 52 << 10;
 
 /// What a listener was told.
 #[derive(Debug, PartialEq)]
@@ -39,6 +44,11 @@ pub struct Setup {
     pub mask: Option<u64>,
     /// The size above which entries go to the heap, if the cache is to have one however tiny.
     pub largest_inline: Option<usize>,
+    /// Whether the run makes loading calls, and whether it saves and restores.
+    pub loads: bool,
+    pub saves: bool,
+    pub refresh_window: Option<Duration>,
+    pub tracks_curve: bool,
     seed: u64,
     origin: Duration,
     least_steps: OnceCell<usize>,
@@ -80,11 +90,44 @@ impl Setup {
             to_idle: choices.maybe(5, lifetime),
             mask: choices.maybe(6, |c| c.pick(&MASKS)),
             largest_inline: choices.maybe(2, |c| c.pick(&[8, 60])),
+            loads: false,
+            saves: false,
+            refresh_window: None,
+            tracks_curve: false,
             seed: choices.within(0..=255) as u64,
             origin: choices.pick(&[Duration::ZERO, Duration::new(1 << 62, 999_999)]),
             least_steps: OnceCell::new(),
             clock: Arc::default(),
         }
+    }
+
+    /// Like [`choose`](Self::choose), but it may also have loads, snapshots and the curve.
+    pub fn choose_widely(policy: Policy, choices: &mut Choices) -> Self {
+        let setup = Self::choose(policy, choices);
+        let windows = [0, 5, 20, 40, 40, 100, 1 << 30, 1 << 40].map(Duration::from_millis);
+        Self {
+            loads: !choices.one_in(3),
+            saves: choices.one_in(4),
+            refresh_window: choices.maybe(2, |c| c.pick(&windows)),
+            tracks_curve: choices.one_in(6),
+            ..setup
+        }
+    }
+
+    /// The life of an entry that is written at `now`, with `ttl` if it has one of its own.
+    pub fn life(&self, now: u128, ttl: Option<Duration>) -> Life {
+        let mut life = Life {
+            deadline: after(now, ttl.or(self.to_live)),
+            idle: after(now, self.to_idle),
+            is_short_lived: false,
+        };
+        life.is_short_lived = life.ends_within(self.refresh_window, now);
+        life
+    }
+
+    /// A resize that works.
+    pub fn choose_resize(&self, choices: &mut Choices, cache: &Cache) -> Op {
+        Op::Resize(self.choose_capacity(choices) + cache.fixed_bytes())
     }
 
     pub fn segment_of(&self, key: &[u8]) -> usize {
@@ -96,8 +139,10 @@ impl Setup {
     /// A capacity that builds, from about the least to a few hundred entries for each segment.
     pub fn choose_capacity(&self, choices: &mut Choices) -> usize {
         const STEP: usize = 256;
+        let curve = CURVE_ROOM * usize::from(self.tracks_curve);
+        let bytes = |steps: usize| steps * STEP * self.segments + curve;
         // From below, since a refusal maps no memory.
-        let builds = |&steps: &usize| self.builder(steps * STEP * self.segments).build().is_ok();
+        let builds = |&steps: &usize| self.builder(bytes(steps)).build().is_ok();
         let least = *self
             .least_steps
             .get_or_init(|| (1..64).find(builds).unwrap());
@@ -108,7 +153,8 @@ impl Setup {
         } else {
             0
         };
-        least * STEP * self.segments + heap + choices.within(0..=most_extra)
+        // A larger capacity may have more slots for readers, which the least has no room for.
+        bytes(least) + STEP * usize::from(self.tracks_curve) + heap + choices.within(0..=most_extra)
     }
 
     /// A cache, and what its listener hears if it `listens`.
@@ -133,12 +179,14 @@ impl Setup {
             .policy(self.policy)
             .segments(self.segments)
             .evict_to(self.evict_to as f64 / 100.0)
+            .track_curve(self.tracks_curve)
             .hash_seed(self.seed)
             .clock(move || origin + Duration::from_millis(clock.load(Relaxed)));
         let builder = with(builder, self.max_entries, Builder::max_entries);
         let builder = with(builder, self.max_payload, Builder::max_payload);
         let builder = with(builder, self.to_live, Builder::time_to_live);
         let builder = with(builder, self.to_idle, Builder::time_to_idle);
+        let builder = with(builder, self.refresh_window, Builder::refresh_ahead);
         let builder = with(builder, self.largest_inline, Builder::miniature);
         with(builder, self.mask, Builder::hash_mask)
     }

@@ -10,10 +10,13 @@ use bytes::Bytes;
 use super::choices::Choices;
 use super::holder::Holder;
 use super::life::{Life, after};
-use super::op::{Answer, Op, key, number_of, retains};
+use super::load::{Follower, Landing, Load, succeeded};
+use super::op::{Answer, NEVER_STORED, Op, key, number_of, retains};
+use super::saved::Saved;
 use super::script::{Subject, play};
 use super::setup::Setup;
-use crate::{Cache, InsertError, Policy, Update};
+use super::watch::Watch;
+use crate::{Cache, InsertError, Stats, Update};
 
 /// Damage to the structure seldom heals, so a late check still finds it.
 const CALLS_PER_CHECK: usize = 128;
@@ -31,10 +34,13 @@ struct Skim {
     now: u128,
     calls: usize,
     holder: Holder,
+    /// The counts that need no knowledge of evictions. `inserts` includes the replacements.
+    expected: Stats,
+    saved: Option<Saved>,
 }
 
-pub fn run(policy: Policy, choices: &mut Choices) {
-    let mut skim: Skim = play(&Setup::choose(policy, choices), choices);
+pub fn run(setup: &Setup, choices: &mut Choices) {
+    let mut skim: Skim = play(setup, choices);
     skim.check();
     drop(skim.cache);
     skim.holder.let_go(0);
@@ -53,6 +59,8 @@ impl Subject for Skim {
             now: 0,
             calls: 0,
             holder: Holder::default(),
+            expected: Stats::default(),
+            saved: None,
         }
     }
 
@@ -61,25 +69,124 @@ impl Subject for Skim {
     }
 
     fn call(&mut self, op: &Op) {
+        self.step(op);
+    }
+
+    fn insert_many(&mut self, entries: &[(Bytes, Bytes)]) {
+        let (max, life) = (self.cache.max_entry_size(), self.life_for(None));
+        let fits = |(key, value): &&(Bytes, Bytes)| key.len() + value.len() <= max;
+        for (key, value) in entries.iter().take_while(fits) {
+            self.store(key, value, life);
+        }
+        let result = (self.cache).insert_many(entries.iter().map(|(key, value)| (key, value)));
+        assert_eq!(result.is_ok(), entries.iter().all(|entry| fits(&entry)));
+        self.expected.rejections += u64::from(result.is_err());
+    }
+
+    fn get_many(&mut self, keys: &[Bytes]) {
+        (self.cache.clone()).get_many(keys, |position, value| self.read(&keys[position], value));
+    }
+
+    fn load(&mut self, load: &Load, watch: &mut Watch) {
+        _ = load.check(&self.cache.clone(), self, watch);
+    }
+
+    fn save(&mut self) {
+        let mut rows = Vec::new();
+        for entry in self.cache.iter() {
+            let life = *self.saw(&entry.key, Some(&entry.value)).unwrap();
+            let value = Bytes::copy_from_slice(&entry.value);
+            rows.push((key(number_of(&entry.key)), value, life));
+        }
+        self.saved = Some(Saved::new(&self.cache, rows, self.now));
+    }
+
+    fn restore(&mut self) {
+        let Some(saved) = &self.saved else { return };
+        let (stored, rows) = saved.restore(&self.cache, self.now);
+        self.expected.inserts += stored as u64;
+        for (key, value, life) in rows {
+            *self.slot(&key) = Some(Written { value, life });
+        }
+        // No value from the snapshot may have taken the place of a newer one.
+        self.call(&Op::Iter);
+        self.check();
+    }
+
+    fn see_time(&mut self, millis: u64) {
+        self.now = self.now.max(millis.into());
+    }
+
+    fn let_go(&mut self) {
+        self.holder.let_go(0);
+    }
+}
+
+impl Follower for Skim {
+    fn now(&self) -> u128 {
+        self.now
+    }
+
+    fn life(&mut self, key: &[u8]) -> Life {
+        self.found(key, true).unwrap().life
+    }
+
+    fn expected(&mut self) -> &mut Stats {
+        &mut self.expected
+    }
+
+    fn holder(&mut self) -> &mut Holder {
+        &mut self.holder
+    }
+
+    fn follow_read(&mut self, key: &Bytes, value: Option<Bytes>) {
+        self.read(key, value.as_deref());
+    }
+
+    fn meddle(&mut self, op: &Op) -> bool {
+        self.step(op)
+    }
+
+    fn land(&mut self, landings: &[(Bytes, Landing)]) {
+        for (at, (key, landing)) in landings.iter().enumerate() {
+            match landing {
+                // Only the last is sure to be there, since each may evict those before it.
+                Landing::Stores(value, ttl) if at + 1 == landings.len() => {
+                    self.wrote(key, value, self.life_for(*ttl), Ok(()));
+                }
+                Landing::Stores(value, ttl) => self.store(key, value, self.life_for(*ttl)),
+                Landing::Removes => *self.slot(key) = None,
+                Landing::Cancelled(_) | Landing::Nothing => {}
+            }
+            self.saw(key, self.cache.peek(key).as_deref());
+        }
+        assert!(!self.cache.contains_key(NEVER_STORED));
+    }
+}
+
+impl Skim {
+    /// Makes a call and checks its answer. Says whether it succeeded.
+    fn step(&mut self, op: &Op) -> bool {
         let answer = op.perform(&self.cache);
+        let has_succeeded = succeeded(&answer);
         self.holder.keep(&answer);
         match (op, answer) {
             (
                 Op::Insert(key, value, ttl) | Op::InsertBuf(key, value, ttl),
                 Answer::Stored(result),
             ) => {
-                self.wrote(key, value, self.deadline_for(*ttl), result);
+                self.wrote(key, value, self.life_for(*ttl), result);
             }
             (Op::Update(key, update), Answer::Updated(old, result)) => {
-                let kept = self.saw(key, old.as_deref()).map(|life| life.deadline);
+                let kept = self.saw(key, old.as_deref()).copied();
                 match update {
                     Update::Keep => {}
                     Update::Remove => *self.slot(key) = None,
                     Update::Set(value) => {
-                        self.wrote(key, value, kept.unwrap_or(self.deadline_for(None)), result);
+                        self.wrote(key, value, self.life_for(None).inheriting(kept), result);
                     }
                     Update::SetWithTtl(value, ttl) => {
-                        self.wrote(key, value, self.deadline_for(Some(*ttl)), result);
+                        self.wrote(key, value, self.life_for(Some(*ttl)), result);
                     }
                 }
             }
@@ -111,7 +218,7 @@ impl Subject for Skim {
             (Op::SetTtl(key, ttl), Answer::Flag(present)) => {
                 let deadline = after(self.now, *ttl);
                 if let Some(written) = self.found(key, present) {
-                    written.life.deadline = deadline;
+                    written.life.set_deadline(deadline);
                 }
             }
             (Op::EvictOne | Op::Iter, Answer::Entries(entries)) => {
@@ -136,32 +243,9 @@ impl Subject for Skim {
         if self.calls.is_multiple_of(CALLS_PER_CHECK) {
             self.check();
         }
+        has_succeeded
     }
 
-    fn insert_many(&mut self, entries: &[(Bytes, Bytes)]) {
-        let (max, deadline) = (self.cache.max_entry_size(), self.deadline_for(None));
-        let fits = |(key, value): &&(Bytes, Bytes)| key.len() + value.len() <= max;
-        for (key, value) in entries.iter().take_while(fits) {
-            self.store(key, value, deadline);
-        }
-        let result = (self.cache).insert_many(entries.iter().map(|(key, value)| (key, value)));
-        assert_eq!(result.is_ok(), entries.iter().all(|entry| fits(&entry)));
-    }
-
-    fn get_many(&mut self, keys: &[Bytes]) {
-        (self.cache.clone()).get_many(keys, |position, value| self.read(&keys[position], value));
-    }
-
-    fn see_time(&mut self, millis: u64) {
-        self.now = self.now.max(millis.into());
-    }
-
-    fn let_go(&mut self) {
-        self.holder.let_go(0);
-    }
-}
-
-impl Skim {
     fn slot(&mut self, key: &[u8]) -> &mut Option<Written> {
         let number = number_of(key);
         if number >= self.latest.len() {
@@ -170,28 +254,25 @@ impl Skim {
         &mut self.latest[number]
     }
 
-    fn deadline_for(&self, ttl: Option<Duration>) -> Option<u128> {
-        after(self.now, ttl.or(self.setup.to_live))
+    fn life_for(&self, ttl: Option<Duration>) -> Life {
+        self.setup.life(self.now, ttl)
     }
 
-    fn store(&mut self, key: &Bytes, value: &Bytes, deadline: Option<u128>) -> Life {
-        let idle = after(self.now, self.setup.to_idle);
-        let life = Life { deadline, idle };
+    fn store(&mut self, key: &Bytes, value: &Bytes, life: Life) {
         let value = value.clone();
         *self.slot(key) = Some(Written { value, life });
-        life
+        self.expected.inserts += 1;
     }
 
-    fn wrote(
-        &mut self,
-        key: &Bytes,
-        value: &Bytes,
-        deadline: Option<u128>,
-        result: Result<(), InsertError>,
-    ) {
+    fn wrote(&mut self, key: &Bytes, value: &Bytes, life: Life, result: Result<(), InsertError>) {
         let fits = key.len() + value.len() <= self.cache.max_entry_size();
         assert_eq!(result.is_ok(), fits);
-        if fits && self.store(key, value, deadline).lasts_at(self.now) {
+        if !fits {
+            self.expected.rejections += 1;
+            return;
+        }
+        self.store(key, value, life);
+        if life.lasts_at(self.now) {
             assert!(self.cache.contains_key(key), "promise 2: {key:?} is absent");
         }
     }
@@ -216,6 +297,8 @@ impl Skim {
         if let Some(life) = self.saw(key, value) {
             life.idle = idle;
         }
+        self.expected.hits += u64::from(value.is_some());
+        self.expected.misses += u64::from(value.is_none());
     }
 
     fn check(&self) {
@@ -223,5 +306,13 @@ impl Skim {
         let stats = self.cache.stats();
         let gone = stats.removals + stats.evictions + stats.expirations;
         assert_eq!(stats.inserts, stats.entries + gone);
+        let counts = |it: Stats| {
+            let (reads, writes) = (
+                [it.hits, it.misses],
+                [it.inserts + it.replacements, it.rejections],
+            );
+            (reads, writes, [it.loads, it.load_failures, it.refreshes])
+        };
+        assert_eq!(counts(stats), counts(self.expected));
     }
 }

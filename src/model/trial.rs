@@ -1,20 +1,28 @@
 //! One run: a cache is put through random calls, and checked after each.
 //!
 //! The reference follows one entry at a time, and only by listening. So a twin makes the same
-//! calls in batches, often with no listener, and must come out the same.
+//! calls in batches, often with no listener, and must come out the same. For the same reason, both
+//! load a batch one key at a time, and restore entries one at a time with no file.
 
 use std::collections::BTreeSet;
+use std::fmt::Debug;
 use std::sync::mpsc::Receiver;
 
 use bytes::Bytes;
 
 use super::choices::Choices;
 use super::holder::Holder;
-use super::op::{Answer, Op};
+use super::life::Life;
+use super::load::{Follower, Landing, Load, succeeded};
+use super::op::{AGES, Answer, Op};
 use super::reference::Reference;
 use super::script::{Subject, play};
 use super::setup::{Notice, Setup};
-use crate::{Cache, Policy, Stats};
+use super::watch::Watch;
+use crate::{Cache, Stats};
+
+/// The most entries that a snapshot keeps, since each costs a check of the whole cache.
+const MOST_SAVED: usize = 40;
 
 /// Something hard that a run has come upon. Tests make sure that their runs see them all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,10 +65,12 @@ struct Trial {
     seen: BTreeSet<Sight>,
     /// The values held of the cache, and of its twin.
     holders: [Holder; 2],
+    /// The calls that restore the last snapshot.
+    saved: Vec<Op>,
 }
 
-pub fn run(policy: Policy, choices: &mut Choices) -> BTreeSet<Sight> {
-    let mut trial: Trial = play(&Setup::choose(policy, choices), choices);
+pub fn run(setup: &Setup, choices: &mut Choices) -> BTreeSet<Sight> {
+    let mut trial: Trial = play(setup, choices);
     trial.call(&Op::Iter);
     trial.twin.check(trial.holders[1].bytes());
     drop((trial.cache, trial.twin));
@@ -83,6 +93,7 @@ impl Subject for Trial {
             twin_notices: twin_listens.then_some(twin_notices),
             seen: BTreeSet::new(),
             holders: Default::default(),
+            saved: Vec::new(),
         }
     }
 
@@ -119,6 +130,39 @@ impl Subject for Trial {
         self.compare_twin();
     }
 
+    fn load(&mut self, load: &Load, watch: &mut Watch) {
+        for load in load.singly() {
+            // A peek may read the clock, so the twin does that too.
+            load.peek(&self.twin);
+            let twins = load.perform(&self.twin, |_| {
+                if let Some(op) = &load.meddling {
+                    self.holders[1].keep(&op.perform(&self.twin));
+                }
+            });
+            assert_eq!(load.check(&self.cache.clone(), self, watch), twins);
+            self.compare_twin();
+        }
+    }
+
+    fn save(&mut self) {
+        self.call(&Op::Iter);
+        let entries: Vec<_> = self.cache.iter().collect();
+        let kept = entries.iter().step_by(entries.len() / MOST_SAVED + 1);
+        let copy = Bytes::copy_from_slice;
+        self.saved = (kept.map(|it| {
+            Op::Restore(
+                copy(&it.key),
+                copy(&it.value),
+                it.ttl.map(|ttl| ttl.min(AGES)),
+            )
+        }))
+        .collect();
+    }
+
+    fn restore(&mut self) {
+        self.saved.clone().iter().for_each(|op| self.call(op));
+    }
+
     fn see_time(&mut self, millis: u64) {
         self.reference.see_time(millis);
     }
@@ -128,7 +172,53 @@ impl Subject for Trial {
     }
 }
 
+impl Follower for Trial {
+    fn now(&self) -> u128 {
+        self.reference.now
+    }
+
+    fn life(&mut self, key: &[u8]) -> Life {
+        self.reference.life(key)
+    }
+
+    fn expected(&mut self) -> &mut Stats {
+        &mut self.reference.stats
+    }
+
+    fn holder(&mut self) -> &mut Holder {
+        &mut self.holders[0]
+    }
+
+    fn follow_read(&mut self, key: &Bytes, value: Option<Bytes>) {
+        let (op, heard) = (Op::Get(key.clone()), self.listen());
+        (self.reference).follow(&op, &Answer::Value(value), heard, &self.cache);
+    }
+
+    fn meddle(&mut self, op: &Op) -> bool {
+        succeeded(&self.step(op, true))
+    }
+
+    fn land(&mut self, landings: &[(Bytes, Landing)]) {
+        let [(key, landing)] = landings else {
+            panic!("{landings:?} are not of one key");
+        };
+        let (_context, heard) = (Context(&self.setup, landing), self.listen());
+        (self.reference).follow_landing(key, landing, heard, &self.cache);
+    }
+}
+
 impl Trial {
+    /// Checks the structure, and gives the latest notices, which the twin must have had too.
+    fn listen(&self) -> Vec<Notice> {
+        self.cache.check(self.holders[0].bytes());
+        let heard: Vec<_> = self.notices.try_iter().collect();
+        if let Some(twin_notices) = &self.twin_notices {
+            let twin_heard: Vec<_> = twin_notices.try_iter().take(heard.len()).collect();
+            assert_eq!(heard, twin_heard);
+        }
+        heard
+    }
+
     /// Makes one call on the cache, and checks all that can be checked.
     fn step(&mut self, op: &Op, holds: bool) -> Answer {
         let _context = Context(&self.setup, op);
@@ -137,13 +227,7 @@ impl Trial {
         if holds {
             self.holders[0].keep(&answer);
         }
-        self.cache.check(self.holders[0].bytes());
-
-        let heard: Vec<_> = self.notices.try_iter().collect();
-        if let Some(twin_notices) = &self.twin_notices {
-            let twin_heard: Vec<_> = twin_notices.try_iter().take(heard.len()).collect();
-            assert_eq!(heard, twin_heard);
-        }
+        let heard = self.listen();
         self.reference.follow(op, &answer, heard, &self.cache);
 
         let sights = sights(op, before, self.cache.stats());
@@ -191,7 +275,7 @@ fn sights(op: &Op, before: Stats, after: Stats) -> impl Iterator<Item = Sight> {
 }
 
 /// Says what was going on, if a check fails.
-struct Context<'a>(&'a Setup, &'a Op);
+struct Context<'a>(&'a Setup, &'a dyn Debug);
 
 impl Drop for Context<'_> {
     fn drop(&mut self) {

@@ -1,102 +1,52 @@
-//! Eight threads mix every operation, under each policy, for as long as you like:
+//! Eight threads mix every operation and two loop on `get_many`, under each policy, for as long as
+//! you like:
 //!
 //! ```sh
 //! RINGBIN_SOAK_SECONDS=1800 CARGO_PROFILE_RELEASE_DEBUG_ASSERTIONS=true \
 //!     cargo test --release --test long soak -- --ignored --nocapture
 //! ```
 //!
-//! The time is for the whole run. It fails on a wrong, stale or expired value, on a hang, on a
-//! held value that changes, on statistics that differ from the threads' own tally, and on memory
-//! beyond the capacity and the held values.
+//! The time is for the whole run. It fails on a wrong, stale or expired value, on a call that
+//! takes seconds, on a held value that changes, on statistics that differ from the threads' own
+//! tally, on a count of the curve that falls, and on memory beyond the capacity and the held values.
 
+mod curve;
 mod held;
+mod pulse;
+mod setup;
 mod tally;
 mod truth;
 mod worker;
 
+use std::path::Path;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, RwLock};
 use std::time::{Duration, Instant};
-use std::{env, process, thread};
+use std::{env, thread};
 
-use ringbin::{Builder, Cache, Policy};
+use ringbin::{Cache, Policy};
 
+use self::curve::Curves;
 use self::held::Held;
+use self::pulse::Pulse;
+use self::setup::Setup;
 use self::tally::Tally;
 use self::truth::Truth;
-use self::worker::{THREADS, Worker};
+use self::worker::{READERS, THREADS, Worker};
 use crate::common::*;
 use crate::{resident, take_turn};
 
-const DEFAULT_SECONDS: u64 = 30;
+const DEFAULT_SECONDS: u64 = 60;
 
 /// How often traffic stops for the books to be checked, at the least.
 const ROUND: Duration = Duration::from_secs(5);
 
-/// Far longer than a burst of calls takes, even on a crowded machine.
-const PATIENCE: Duration = Duration::from_secs(90);
+/// How much longer than its share of the time a cache may run, to get through all that it should.
+const OVERTIME: Duration = Duration::from_secs(60);
 
 /// For the threads' stacks, and the allocator's own books.
 const NOISE: usize = 4 * MIB;
-
-/// A listener, limits and values of megabytes each take the cache down paths of their own.
-#[derive(Clone, Copy, Debug)]
-enum Setup {
-    Listening,
-    Limited,
-    Large,
-}
-
-impl Setup {
-    const ALL: [Self; 3] = [Self::Listening, Self::Limited, Self::Large];
-
-    /// The cache starts with the first, and is resized to each.
-    fn capacities(self) -> [usize; 4] {
-        match self {
-            Self::Listening | Self::Limited => [4 * MIB, MIB, 8 * MIB, 3 * MIB + 12_345],
-            Self::Large => [24 * MIB, 32 * MIB, 64 * MIB, 40 * MIB + 12_345],
-        }
-    }
-
-    /// A length that fits in each of the capacities.
-    fn longest_value(self) -> usize {
-        match self {
-            Self::Listening | Self::Limited => 100_000,
-            Self::Large => 3_000_000,
-        }
-    }
-
-    /// The memory that may come on top of the capacity while no call is under way.
-    fn allowance(self) -> usize {
-        match self {
-            // A thread keeps its buffer for a while, and one call may displace a whole segment.
-            Self::Listening => NOISE + THREADS * MIB,
-            Self::Limited | Self::Large => NOISE,
-        }
-    }
-
-    fn build(self, builder: Builder, truth: &Arc<Truth>, tally: &Arc<Tally>) -> Arc<Cache> {
-        let (truth, handle) = (truth.clone(), Handle::default());
-        let builder = builder.clock(move || truth.now()).refresh_ahead(ms(500));
-        handle.build(match self {
-            Self::Listening => {
-                let (tally, handle) = (tally.clone(), handle.clone());
-                builder.segments(8).on_removal(move |key, value, cause| {
-                    truth::stamp_of(key, value);
-                    if tally.heard[cause as usize].fetch_add(1, Relaxed) % 64 == 0 {
-                        handle.cache().contains_key(key);
-                    }
-                })
-            }
-            Self::Limited => (builder.segments(2).time_to_idle(ms(3_000)))
-                .max_entries(30_000)
-                .max_payload(3 * MIB)
-                .evict_to(0.95),
-            Self::Large => builder,
-        })
-    }
-}
 
 /// Resident bytes, once the allocator has given back what is free.
 fn memory_held() -> u64 {
@@ -116,23 +66,6 @@ fn memory_held() -> u64 {
     resident::now().unwrap_or(0)
 }
 
-/// Ends the process if a pulse stops: a stuck thread could not be joined to fail the test.
-fn watch(pulses: &[AtomicU64], all_done: impl Fn() -> bool) {
-    let mut seen = vec![(0, Instant::now()); pulses.len()];
-    while !all_done() {
-        thread::sleep(ms(50));
-        for (thread, (pulse, (count, since))) in pulses.iter().zip(&mut seen).enumerate() {
-            let now = pulse.load(Relaxed);
-            if now != *count {
-                (*count, *since) = (now, Instant::now());
-            } else if since.elapsed() > PATIENCE {
-                eprintln!("a hang: thread {thread} has finished nothing for {PATIENCE:?}");
-                process::abort();
-            }
-        }
-    }
-}
-
 /// Ends the run when any thread ends, by a panic or otherwise.
 struct StopOnDrop<'a>(&'a AtomicBool);
 
@@ -142,8 +75,39 @@ impl Drop for StopOnDrop<'_> {
     }
 }
 
+/// What the threads of one run share.
+#[derive(Clone, Copy)]
+struct Run<'a> {
+    seed: u64,
+    setup: Setup,
+    cache: &'a Cache,
+    truth: &'a Truth,
+    tally: &'a Tally,
+    folder: &'a Path,
+}
+
+impl Run<'_> {
+    /// Whether each thing that a run is meant to cover has happened.
+    fn has_covered_all(self) -> bool {
+        let stats = self.cache.stats();
+        let reads = [
+            stats.hits,
+            stats.loads,
+            stats.load_failures,
+            stats.refreshes,
+        ];
+        let others = [
+            stats.evictions,
+            stats.expirations,
+            self.tally.resizes.get(),
+            self.tally.batches.get(),
+        ];
+        !reads.contains(&0) && !others.contains(&0)
+    }
+}
+
 fn soak(policy: Policy, setup: Setup, span: Duration, truth: &Arc<Truth>, baseline: u64) {
-    let (seed, tally) = (fastrand::u64(..), Arc::default());
+    let (seed, tally) = (fastrand::u64(..), Arc::<Tally>::default());
     println!("{policy}, {setup:?}, seed {seed}");
     let builder = builder(policy, setup.capacities()[0]).hash_seed(seed);
     let cache = setup.build(builder, truth, &tally);
@@ -152,37 +116,54 @@ fn soak(policy: Policy, setup: Setup, span: Duration, truth: &Arc<Truth>, baseli
 
     // Workers share the gate for a burst at a time, and the inspector shuts it.
     let (gate, stop) = (RwLock::new(()), AtomicBool::new(false));
-    let pulses = [const { AtomicU64::new(0) }; THREADS];
+    let pulses: [Pulse; THREADS + READERS + 1] = Default::default();
+    let run = Run {
+        seed,
+        setup,
+        cache: &cache,
+        truth,
+        tally: &tally,
+        folder: folder.path(),
+    };
     let work = |thread: usize| {
         let _stop = StopOnDrop(&stop);
-        let mut worker = Worker::new(thread, seed, setup, &cache, truth, &tally, folder.path());
+        let mut worker = Worker::new(thread, run, &pulses[thread]);
         while !stop.load(Relaxed) {
             let _open = gate.read();
-            worker.burst();
-            pulses[thread].fetch_add(1, Relaxed);
+            match thread {
+                ..THREADS => worker.burst(),
+                _ => worker.read_batches(),
+            }
         }
     };
     let inspect = || {
         let (_stop, start) = (StopOnDrop(&stop), Instant::now());
-        let mut most_beyond = i64::MIN;
-        while start.elapsed() < span && !stop.load(Relaxed) {
+        let (mut most_beyond, mut curves, mut is_done) = (i64::MIN, Curves::default(), false);
+        while !is_done && !stop.load(Relaxed) {
             thread::sleep(ROUND.min(span / 4));
             let _shut = gate.write();
-            tally.check(&cache, matches!(setup, Setup::Listening));
+            let _call = pulses[THREADS + READERS].time();
+            tally.check(&cache, setup);
+            curves.check_at_rest(setup, &cache, &tally);
             let budget = cache.capacity() + held::memory_outside(Some(&cache), &truth.held);
             let beyond = memory_held() as i64 - (baseline + budget as u64) as i64;
             assert!(beyond <= setup.allowance() as i64, "{beyond} bytes over");
             most_beyond = most_beyond.max(beyond);
+            is_done = start.elapsed() >= span && run.has_covered_all();
+            assert!(
+                is_done || start.elapsed() < span + OVERTIME,
+                "too tame a run to show anything"
+            );
         }
         most_beyond
     };
-    let most_beyond = thread::scope(|scope| {
-        let workers: [_; THREADS] = std::array::from_fn(|n| scope.spawn(move || work(n)));
+    let (slowest, most_beyond) = thread::scope(|scope| {
+        let workers: [_; THREADS + READERS] = std::array::from_fn(|n| scope.spawn(move || work(n)));
         let inspector = scope.spawn(inspect);
-        watch(&pulses, || {
+        let slowest = pulse::watch(&pulses, || {
             inspector.is_finished() && workers.iter().all(|worker| worker.is_finished())
         });
-        inspector.join().unwrap()
+        (slowest, inspector.join().unwrap())
     });
 
     let stats = cache.stats();
@@ -191,8 +172,9 @@ fn soak(policy: Policy, setup: Setup, span: Duration, truth: &Arc<Truth>, baseli
         "  resident less capacity and held values: at most {} KiB",
         most_beyond >> 10
     );
-    let happened = [stats.hits, stats.evictions, stats.expirations, stats.loads];
-    assert!(!happened.contains(&0), "too short a run to show anything");
+    if let Some((took, place)) = slowest {
+        println!("  slowest call: about {} ms, at {place}", took.as_millis());
+    }
 
     drop(Arc::into_inner(cache).expect("the last handle"));
     truth.held.iter().for_each(Held::verify);

@@ -1,6 +1,6 @@
 //! One thread's traffic.
 
-use std::future::poll_fn;
+use std::future::{poll_fn, ready};
 use std::panic::{self, AssertUnwindSafe};
 use std::path::Path;
 use std::pin::pin;
@@ -8,20 +8,31 @@ use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use fastrand::Rng;
 use ringbin::{Cache, InsertError, Loaded, Update};
 
-use super::Setup;
+use super::Run;
+use super::curve::Curves;
 use super::held::Held;
+use super::pulse::Pulse;
+use super::setup::Setup;
 use super::tally::Tally;
 use super::truth::{self, ARCHIVED, KEYS, Truth, stamp_of};
 use crate::common::*;
 
+/// The threads that mix every operation, and the further ones that only loop on `get_many`.
 pub const THREADS: usize = 8;
+pub const READERS: usize = 2;
+
+/// Enough keys for a batch to cross the seams of the cache's pipeline.
+const LONGEST_BATCH: usize = 100;
 
 /// Calls between two visits to the gate.
 const BURST: usize = 500;
+
+/// The calls after which a cache is resized, unless chance has done that already.
+const FIRST_RESIZE: u64 = 10_000;
 
 /// The longest value of each phase. They are far apart, so that the index moves both ways.
 const LONGEST: [usize; 6] = [200, 4, 3_000, 30, 20_000, 1];
@@ -52,27 +63,23 @@ pub struct Worker<'a> {
     truth: &'a Truth,
     tally: &'a Tally,
     folder: &'a Path,
+    pulse: &'a Pulse,
+    curves: Curves,
 }
 
 impl<'a> Worker<'a> {
-    pub fn new(
-        thread: usize,
-        seed: u64,
-        setup: Setup,
-        cache: &'a Cache,
-        truth: &'a Truth,
-        tally: &'a Tally,
-        folder: &'a Path,
-    ) -> Self {
+    pub fn new(thread: usize, run: Run<'a>, pulse: &'a Pulse) -> Self {
         Self {
             thread,
-            rng: Rng::with_seed(seed ^ thread as u64),
-            setup,
-            held: &truth.held[thread],
-            cache,
-            truth,
-            tally,
-            folder,
+            rng: Rng::with_seed(run.seed ^ thread as u64),
+            setup: run.setup,
+            held: &run.truth.held[thread % THREADS],
+            cache: run.cache,
+            truth: run.truth,
+            tally: run.tally,
+            folder: run.folder,
+            pulse,
+            curves: Curves::default(),
         }
     }
 
@@ -88,7 +95,34 @@ impl<'a> Worker<'a> {
             }
         }
         self.sweep();
+        let _call = self.pulse.time();
+        self.curves.check(self.setup, self.cache, self.tally);
         self.tally.calls.add(BURST);
+    }
+
+    /// Reads the same keys over and over, so that writers get next to no gap between the calls.
+    pub fn read_batches(&mut self) {
+        let (cache, truth, count) = (self.cache, self.truth, self.rng.usize(1..=LONGEST_BATCH));
+        let numbers: Vec<_> = (0..count).map(|_| self.any_number()).collect();
+        let keys: Vec<_> = numbers.iter().copied().map(key).collect();
+        let floors: Vec<_> = numbers.iter().map(|&n| truth.floor(n)).collect();
+        let mut hits = 0;
+        for turn in 0..BURST {
+            let (_call, mut next) = (self.pulse.time(), 0);
+            cache.get_many(&keys, |at, value| {
+                assert_eq!(at, next);
+                next += 1;
+                hits += usize::from(value.is_some());
+                // Checking them all would take far longer than reading them.
+                if let Some(value) = value.filter(|_| turn == 0 || at == turn % count) {
+                    truth.check(numbers[at], floors[at], value);
+                }
+            });
+            assert_eq!(next, count);
+        }
+        self.tally.hits.add(hits);
+        self.tally.misses.add(BURST * count - hits);
+        self.tally.batches.add(BURST);
     }
 
     /// A few keys take half the calls, so that threads meet. The rest keep the cache full.
@@ -109,7 +143,7 @@ impl<'a> Worker<'a> {
         } else {
             LONGEST[phase % LONGEST.len()]
         };
-        self.rng.usize(..=longest)
+        self.rng.usize(..=longest.min(self.setup.longest_value()))
     }
 
     fn ttl(&mut self) -> Duration {
@@ -137,9 +171,10 @@ impl<'a> Worker<'a> {
     }
 
     fn write(&mut self) {
+        let _call = self.pulse.time();
         let (cache, number, len, ttl) = (self.cache, self.own_number(), self.len(), self.ttl());
         match self.rng.u16(..10_000) {
-            0 => {
+            0 if self.setup != Setup::Small => {
                 // The stamp and the key take 12, so this is within a byte of the limit.
                 let len = cache.max_entry_size() - 13 + self.rng.usize(..3);
                 self.put(number, len, None, |key, value| cache.insert(key, value));
@@ -154,11 +189,16 @@ impl<'a> Worker<'a> {
             300..2_500 => self.put(number, len, Some(ttl), |key, value| {
                 cache.insert_with_ttl(key, value, ttl)
             }),
+            2_500..3_000 => self.put(number, len, None, |key, value| {
+                let (head, body) = value.split_at(len / 3);
+                cache.insert_buf(key, head.chain(body))
+            }),
             _ => self.put(number, len, None, |key, value| cache.insert(key, value)),
         }
     }
 
     fn change(&mut self) {
+        let _call = self.pulse.time();
         let (cache, truth, number) = (self.cache, self.truth, self.own_number());
         let (key, len, ttl, floor) = (key(number), self.len(), self.ttl(), truth.floor(number));
         let update = |update| {
@@ -183,7 +223,13 @@ impl<'a> Worker<'a> {
                 truth.begin_write(number);
                 match way {
                     6 => update(Update::Remove).unwrap(),
-                    _ => _ = cache.remove(key),
+                    _ if self.rng.bool() => _ = cache.remove(key),
+                    _ => {
+                        if let Some(value) = cache.take(key) {
+                            truth.check(number, floor, &value);
+                            self.held.offer(&key, value);
+                        }
+                    }
                 }
                 // As a value that has expired: only a loader may bring this version.
                 truth.end_write(number, Some(Duration::ZERO));
@@ -192,6 +238,7 @@ impl<'a> Worker<'a> {
     }
 
     fn read(&mut self) {
+        let _call = self.pulse.time();
         let (cache, truth, tally) = (self.cache, self.truth, self.tally);
         let numbers = [(); 3].map(|()| self.any_number());
         let (keys, floors) = (numbers.map(key), numbers.map(|n| truth.floor(n)));
@@ -202,18 +249,27 @@ impl<'a> Worker<'a> {
             check(0, &value);
             self.held.offer(&key, value);
         };
+        let check_ttl = |left: Option<Duration>| {
+            let idle = self.setup.time_to_idle();
+            assert!(idle.is_none_or(|idle| left.is_some_and(|left| left <= idle)));
+        };
         match self.rng.u8(..40) {
             0 => _ = cache.contains_key(key),
-            1 => _ = cache.ttl(key),
+            1 => _ = cache.ttl(key).map(check_ttl),
             2 => _ = cache.peek(key).map(check_and_hold),
             3..10 => cache.get_many(&keys, |at, value| count(value.map(|v| check(at, v)))),
             10..20 => count(cache.get_into(key, &mut out).map(|_| check(0, &out))),
             20..30 => count(cache.view(key, |value| check(0, value))),
+            30..32 => count(cache.get_entry(key).map(|entry| {
+                check_ttl(entry.ttl);
+                check_and_hold(entry.value);
+            })),
             _ => count(cache.get(key).map(check_and_hold)),
         }
     }
 
     fn read_through(&mut self) {
+        let _call = self.pulse.time();
         let (cache, truth, tally) = (self.cache, self.truth, self.tally);
         let (number, len, ttl) = (self.any_number(), self.len(), self.ttl());
         let (floor, fate, slow) = (truth.floor(number), self.rng.u8(..16), self.rng.u8(..64));
@@ -281,10 +337,12 @@ impl<'a> Worker<'a> {
     }
 
     fn read_many_through(&mut self) {
+        let _call = self.pulse.time();
         let (cache, truth, tally) = (self.cache, self.truth, self.tally);
         let (numbers, len, ttl) = ([(); 5].map(|()| self.any_number()), self.len(), self.ttl());
         let floors = numbers.map(|number| truth.floor(number));
-        let load = |keys: Vec<Bytes>| {
+        let (keys, is_async) = (numbers.map(key), self.rng.u8(..4) == 0);
+        let mut load = |keys: Vec<Bytes>| {
             tally.loads.add(1);
             match self.rng.u8(..16) {
                 0 => give_up(),
@@ -300,7 +358,16 @@ impl<'a> Worker<'a> {
         };
         tally.read_throughs.add(numbers.len());
         surviving(|| {
-            let values = cache.get_or_load_many(&numbers.map(key), load);
+            let values = if is_async {
+                // It is dropped if it has to wait for another's load.
+                let call = pin!(cache.get_or_load_many_async(&keys, |keys| ready(load(keys))));
+                match call.poll(&mut Context::from_waker(Waker::noop())) {
+                    Poll::Ready(values) => values,
+                    Poll::Pending => return,
+                }
+            } else {
+                cache.get_or_load_many(&keys, load)
+            };
             for (at, value) in values.unwrap_or_default().into_iter().enumerate() {
                 if let Some(value) = value {
                     truth.check(numbers[at], floors[at], &value);
@@ -315,7 +382,15 @@ impl<'a> Worker<'a> {
         let (cache, tally) = (self.cache, self.tally);
         let held = self.held;
         let verify = |cache: &Cache| cache.iter().for_each(|e| held.offer(&e.key, e.value));
-        match self.rng.u16(..1_000) {
+        let _call = self.pulse.time();
+        // Even the shortest run has a resize.
+        let is_resize_due = tally.resizes_begun.get() == 0 && tally.calls.get() >= FIRST_RESIZE;
+        let way = if is_resize_due {
+            11
+        } else {
+            self.rng.u16(..1_000)
+        };
+        match way {
             0 => cache.clear(),
             1..3 => cache.retain(|key, value| !stamp_of(key, value).is_multiple_of(5)),
             3..5 => surviving(|| cache.retain(|_, _| self.rng.u8(..) != 0 || give_up())),
@@ -323,13 +398,16 @@ impl<'a> Worker<'a> {
             8..11 => verify(cache),
             11..16 => {
                 let capacity = self.rng.choice(self.setup.capacities()).unwrap();
+                tally.resizes_begun.add(1);
                 cache.resize(capacity).unwrap();
                 tally.resizes.add(1);
             }
             16..18 => {
                 // The threads share the path, so saves race with each other and with restores.
                 let path = self.folder.join("latest");
+                let _save = self.pulse.time_with_disk();
                 cache.save(&path).unwrap();
+                let _rest = self.pulse.time();
                 let copy = Cache::new(2 * MIB).unwrap();
                 let restored = copy.restore(&path).unwrap();
                 assert!(copy.len() <= restored.entries);
@@ -342,6 +420,8 @@ impl<'a> Worker<'a> {
             }
             22..50 => assert!(cache.len().max(cache.stats().entries as usize) <= KEYS + ARCHIVED),
             50..60 => held.verify(),
+            60..62 => _ = cache.remove_keys(|key| number(key).is_multiple_of(7)),
+            62..64 => assert!(cache.keys().all(|key| number(&key) < KEYS + ARCHIVED)),
             _ => {}
         }
     }
