@@ -67,8 +67,7 @@ impl Shared {
             ))
         });
         shards.fill(segments).map_err(no_memory)?;
-        shards.curve =
-            (planner.tracker(&plan)?).map(|it| Box::new(Curve::new(it, lifetimes.to_idle)));
+        shards.curve = (planner.tracker(&plan)?).map(|it| Curve::new(it, lifetimes.to_idle));
 
         Ok(Self {
             shards,

@@ -18,16 +18,18 @@ pub struct Curve {
 }
 
 impl Curve {
-    pub fn new(mut tracker: Tracker, time_to_idle: Option<Duration>) -> Self {
+    #[inline(never)]
+    pub fn new(mut tracker: Box<Tracker>, time_to_idle: Option<Duration>) -> Box<Self> {
         let sample = Sample::new();
         tracker.begin(&sample, [0; 2], time_to_idle);
-        let tracker = Mutex::new(tracker);
-        Self { sample, tracker }
+        let tracker = Mutex::new(*tracker);
+        Box::new(Self { sample, tracker })
     }
 
     /// Begins again with other miniatures, when the cache has counted `reads`.
-    pub fn restart(&self, new: Tracker, reads: [u64; 2]) {
-        self.tracker.lock().restart(new, &self.sample, reads);
+    #[inline(never)]
+    pub fn restart(&self, new: Box<Tracker>, reads: [u64; 2]) {
+        self.tracker.lock().restart(*new, &self.sample, reads);
     }
 
     /// `reads` gives the cache's misses and hits, and takes no lock.

@@ -85,8 +85,10 @@ impl Tracker {
         (capacity / PART).clamp(BYTES.0, BYTES.1)
     }
 
-    /// For a cache of `capacity`. `original` tells what a cache of any capacity would be like.
-    pub fn new(capacity: usize, original: impl Fn(usize) -> Original) -> io::Result<Self> {
+    /// For a cache of `capacity`. `original` tells what a cache of any capacity would be like. It is boxed
+    /// here, so that a cache without one does not make room for it on the stack.
+    #[inline(never)]
+    pub fn new(capacity: usize, original: impl Fn(usize) -> Original) -> io::Result<Box<Self>> {
         let capacities = SCALES.map(|scale| (capacity as f64 * scale) as usize);
         let originals = capacities.map(original);
         // Whole pages, less a kibibyte for the mapping's description and the reference counts.
@@ -105,7 +107,7 @@ impl Tracker {
         // A stub counts as one entry, so a limit on those needs one bar for all.
         let large =
             miniatures[OWN].room() / LARGE_PART * usize::from(own.limits.entries == usize::MAX);
-        Ok(Self {
+        Ok(Box::new(Self {
             miniatures,
             start: (bar as u64, ALL * large as u64 / own.bytes() as u64),
             gains: Default::default(),
@@ -122,7 +124,7 @@ impl Tracker {
             time_to_idle: None,
             period: (0, 0),
             unswept: 0,
-        })
+        }))
     }
 
     /// Begins when the cache has counted `reads`.

@@ -192,7 +192,7 @@ impl Planner {
     }
 
     /// The miniatures for a cache of `plan`, if it tracks the curve.
-    pub fn tracker(&self, plan: &Plan) -> Result<Option<Tracker>, BuildError> {
+    pub fn tracker(&self, plan: &Plan) -> Result<Option<Box<Tracker>>, BuildError> {
         // In proportion, since the options may not allow a cache of each capacity to be built.
         let usable = |capacity: usize| {
             capacity

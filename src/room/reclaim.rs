@@ -225,7 +225,10 @@ impl<'a> Reclaimer<'a> {
     /// Has the segment with the oldest next victim judge it. Says whether there was any to judge.
     fn evict(&mut self, shortage: Shortage, cx: &mut Context) -> bool {
         let room = self.room;
-        let first = room.victim_queue(shortage.measure());
+        let first = match self.search.is_half_spent() {
+            true => Queue::Main,
+            false => room.victim_queue(shortage.measure()),
+        };
         let stirred = self.cursor.wrapping_mul(0x9e37_79b9);
         self.cursor = stirred.wrapping_add(0x7f4a_7c15).rotate_right(16);
         let mut queues = [first].into_iter().chain(Queue::BOTH);

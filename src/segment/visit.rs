@@ -60,6 +60,12 @@ impl<'a> Search<'a> {
             lane: None,
         }
     }
+
+    /// Whether it should leave probation, where it finds only entries in use, and keep the rest of its
+    /// chances for main. With none left it would have to evict those entries.
+    pub fn is_half_spent(&self) -> bool {
+        self.chances < CHANCES / 2
+    }
 }
 
 /// An old value that has left early, to make room for the new. It was replaced if the write goes on
@@ -121,8 +127,10 @@ impl Segment {
                     measure.of(before) - measure.of(self.store.usage()) >= enough
                 }
             };
-            if is_enough || self.store.usage_of(queue).entries == 0 || self.blocks_promotion(queue)
-            {
+            let must_stop = queue == Queue::Probation && search.is_half_spent()
+                || self.store.usage_of(queue).entries == 0
+                || self.blocks_promotion(queue);
+            if is_enough || must_stop {
                 break;
             }
         }

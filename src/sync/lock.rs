@@ -28,7 +28,7 @@ use crate::sync::{
 
 /// The reads in a row that make a lock biased: this many, and as many for each thread whose slot
 /// the next writer would have to check. In tests it is few, so that both states are met.
-const STREAK: u32 = if cfg!(any(test, fuzzing)) { 0 } else { 12 };
+const STREAK: u32 = if cfg!(any(test, fuzzing)) { 0 } else { 2 };
 
 /// A slot holds this, or the address of a lock, or an odd number that stands for all of them.
 const EMPTY: usize = 0;

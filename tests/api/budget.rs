@@ -46,21 +46,15 @@ fn threads_that_fill_three_fifths_of_a_cache_with_large_values_evict_nothing() {
 fn hot_small_values_stay_while_large_ones_are_each_written_once() {
     const HOT: usize = 20_000;
     for policy in recency_policies() {
-        let builder = || builder(policy, 64 * MIB);
-        let [by_default, in_one_order] = [builder(), builder().segments(1)].map(|builder| {
-            let cache = builder.build().unwrap();
-            let mut hot = (0..HOT).cycle();
-            assert_eq!(misses(&cache, hot.by_ref().take(3 * HOT), &[0; 100]), HOT);
-            let round = |turn| {
-                insert_all(&cache, [COLD + turn], 256 * KIB);
-                misses(&cache, hot.by_ref().take(600), &[0; 100])
-            };
-            (0..2_000).map(round).sum::<usize>()
-        });
-        assert!(
-            by_default <= in_one_order + HOT / 50,
-            "{by_default} against {in_one_order}"
-        );
+        let cache = builder(policy, 64 * MIB).build().unwrap();
+        let mut hot = (0..HOT).cycle();
+        assert_eq!(misses(&cache, hot.by_ref().take(3 * HOT), &[0; 100]), HOT);
+        let round = |turn| {
+            insert_all(&cache, [COLD + turn], 256 * KIB);
+            misses(&cache, hot.by_ref().take(600), &[0; 100])
+        };
+        let missed: usize = (0..2_000).map(round).sum();
+        assert!(missed <= HOT / 50, "{missed}");
     }
 }
 

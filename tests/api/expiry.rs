@@ -278,6 +278,8 @@ fn expired_entries_are_never_copied_forward() {
             clock.set(now);
             for turn in 0..30_000 {
                 insert_all(&cache, [RESTING + turn % 2], turn % 97);
+                // An overwrite can stay where it is, but a record that gains a deadline moves.
+                assert!(cache.set_ttl(key(RESTING + turn % 2), Some(ms(1_000))));
             }
             let stats = cache.stats();
             (stats.relocated_bytes - before, stats.expirations)

@@ -60,7 +60,11 @@ fn a_long_run_of_resting_entries_is_moved_a_little_at_a_time() {
     for cache in single_segments() {
         let (mut rng, resting) = (fastrand::Rng::with_seed(2), LAP / 2);
         (0..resting).for_each(|number| write(&cache, number, &mut rng));
-        assert_bounded(&cache, 2 * LAP, |turn| write(&cache, turn % 50, &mut rng));
+        assert_bounded(&cache, 2 * LAP, |turn| {
+            // An overwrite could stay where it is, and then the ring would not turn.
+            cache.remove(key((turn + 25) % 50));
+            write(&cache, turn % 50, &mut rng);
+        });
         assert!(cache.stats().relocated_bytes > CAPACITY as u64 / 4);
     }
 }

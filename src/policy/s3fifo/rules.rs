@@ -342,8 +342,10 @@ impl S3Fifo {
         let meta = Meta::of(store, slot);
         if meta.hits() > 0 {
             self.note_reuse();
-            // Its hits have paid for its place.
-            meta.with_hits(0).set(store, slot);
+            // Its hits have paid for its place, if that gives it longer to earn more than probation did.
+            if store.ring(Queue::Main).live() >= store.ring(Queue::Probation).live() {
+                meta.with_hits(0).set(store, slot);
+            }
         }
     }
 
