@@ -51,12 +51,17 @@ impl Writer<'_> {
                 #[inline(always)]
                 |state, cx| {
                     let intent = intent(state, cx.now);
-                    self.first_try(state, key, value, intent, cx)
+                    Ok(match self.first_try(state, key, value, intent, cx)? {
+                        FirstTry::Done(is_stored) => Some(is_stored),
+                        FirstTry::Pending(known) => {
+                            need = known;
+                            None
+                        }
+                    })
                 },
             );
-            match tried {
-                FirstTry::Done(is_stored) => return Ok(is_stored),
-                FirstTry::Pending(known) => need = known,
+            if let Some(is_stored) = tried {
+                return Ok(is_stored);
             }
         }
         // Other segments may have deadlines, and there is no second try once one has changed.

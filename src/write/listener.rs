@@ -120,9 +120,16 @@ impl<'a> Notifier<'a> {
 
     /// Delivers, and leaves the buffer for a later call.
     #[inline]
-    pub fn finish(mut self) {
+    pub fn finish(&mut self) {
+        if self.0.is_some() {
+            self.finish_listening();
+        }
+    }
+
+    #[inline(never)]
+    fn finish_listening(&mut self) {
         self.deliver();
-        if let Some((listener, buffer)) = self.0 {
+        if let Some((listener, buffer)) = self.0.take() {
             listener.put_back(buffer);
         }
     }
