@@ -219,7 +219,8 @@ impl Builder {
 
     /// Entries expire this long after their latest hit or write, if no deadline comes first.
     ///
-    /// A hit then writes to the record, so readers of a segment no longer share its lock.
+    /// A hit then writes to the record, so readers of a segment take its lock one at a time. Under the
+    /// default policy and FIFO, they still share it for a key that is read many times in a millisecond.
     ///
     /// ```
     /// # use std::time::Duration;
