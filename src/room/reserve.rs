@@ -27,18 +27,18 @@ pub enum Priority {
 
 impl Room {
     /// Whether a segment may store a small entry of `size` with no further check: it has lately
-    /// been found to have its fair share, and no memory has come free in a cache that is not full.
+    /// been found to have its fair share, and no memory has come free. A full cache always has a few loose
+    /// pages, so there only a surplus in the heap counts.
     #[inline(always)]
     pub fn needs_nothing(&self, state: &mut ShardState, size: usize) -> bool {
-        let has_unused = || {
+        let has_unused = |is_full: bool| {
             let has_page = self.heap.budget().balance() >= self.bounds.page().unwrap_or(0) as i64;
-            has_page | self.census.any_has_spare() | self.heap.has_surplus()
+            self.heap.has_surplus() || (!is_full && (has_page | self.census.any_has_spare()))
         };
         self.bounds.is_local(size)
             || (size <= self.bounds.largest_inline()
-                && !(state.segment.fullness != Fullness::Full
-                    && state.segment.store().lends()
-                    && has_unused())
+                && !(state.segment.store().lends()
+                    && has_unused(state.segment.fullness == Fullness::Full))
                 && state.report.take_quiet(size))
     }
 

@@ -192,7 +192,7 @@ fn no_large_value_moves_when_small_ones_take_over_its_cache() {
             assert!(moved < SHORTEST as u64, "{moved} bytes were moved");
         }
         let after: Vec<_> = addresses();
-        assert!(after.iter().flatten().count() >= large / 2);
+        assert!(after.iter().flatten().count() >= large * 3 / 4);
         assert!((after.iter().zip(&before)).all(|(now, then)| now.is_none() || now == then));
     }
 }
