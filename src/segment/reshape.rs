@@ -22,6 +22,10 @@ const ENTRY_WORK: usize = if cfg!(any(test, fuzzing)) { 128 } else { 32 };
 /// buckets. That is ten times the inserts that the wait takes, and adds about 1% to its load.
 const GRACE: usize = 8;
 
+/// A resize gives entries this many laps of their ring, which is more than the lightest earn on average. There
+/// must be a limit: a lap can be free by chance, and a ring that comes back to the same places has the same luck.
+const MOST_LAPS: usize = 32;
+
 impl Segment {
     /// Whether the boundary is certain to stay where it is for a record of `len`.
     #[inline(always)]
@@ -215,7 +219,7 @@ impl Segment {
         while self.store.usage().entries > Index::max_entries(layout.buckets) {
             self.evict_next(Measure::Entries, cx);
         }
-        self.evict_to_fit(layout, usize::MAX, cx);
+        self.evict_to_fit(layout, MOST_LAPS * self.store.usage().entries, cx);
         self.boundary.target = layout.buckets.min(present.buckets) as u32;
         self.move_boundary(usize::MAX, cx);
         let moved = layout.with_buckets(self.store.layout().buckets);

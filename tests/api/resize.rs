@@ -1,7 +1,7 @@
 //! Growing and shrinking. See `threads` for doing so under traffic, and `resident` for the memory.
 
-use ringbin::Policy;
 use ringbin::RemovalCause::Evicted;
+use ringbin::{Cache, Policy};
 
 use crate::common::*;
 use crate::space::fullness;
@@ -139,5 +139,26 @@ fn limits_stay_as_they_were_built() {
         cache.resize(MIB).unwrap();
         insert_all(&cache, 0..500, 10);
         assert_eq!(cache.len(), 100);
+    }
+}
+
+/// Beside such large entries, the default policy gives small ones most of their laps for nothing.
+#[test]
+fn resizes_end_when_a_few_small_entries_share_segments_with_huge_ones() {
+    let value = vec![0; MIB / 2];
+    for seed in 2_000..2_010 {
+        let builder = Cache::builder(8 * MIB).segments(16).hash_seed(seed);
+        let (cache, mut rng) = (builder.build().unwrap(), fastrand::Rng::with_seed(seed));
+        for _ in 0..20 {
+            for _ in 0..100 {
+                let number = rng.u64(..400);
+                let longest = if rng.u8(..5) == 0 { MIB / 2 } else { 2_000 };
+                let value = &value[..rng.usize(..longest)];
+                cache.insert(number.to_le_bytes(), value).unwrap();
+            }
+            let capacity = rng.usize(8 * MIB..32 * MIB);
+            cache.resize(capacity).unwrap();
+            assert!(cache.capacity() == capacity && !cache.is_empty());
+        }
     }
 }
