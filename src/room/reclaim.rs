@@ -31,9 +31,9 @@ const EFFORT_PART: usize = 8;
 /// writer can always evict the ring's own entries, so it is not worth a long search.
 const RING_EFFORT: usize = 4;
 
-/// A claim on memory is given up after so many waits, about a tenth of a second, with nothing to evict
-/// and no value on its way in. The rest is then bookkeeping for values that callers hold, and no
-/// insert waits for those.
+/// With nothing to evict and no value on its way in, what a claim on memory lacks is bookkeeping for values
+/// that callers hold, and no insert waits for those. So it is given up: at once if it is the only claim, and
+/// otherwise after so many waits, about a tenth of a second.
 const MOST_WAITS: u64 = 2_000;
 
 /// A segment may need many steps before it can lend its spare pages. A write takes this many of them, and
@@ -168,6 +168,8 @@ impl<'a> Reclaimer<'a> {
         while !grant.is_met() && waits < MOST_WAITS {
             if self.free_unused(grant.shortfall(), Release::Any, cx) || self.evict_for_memory(cx) {
                 waits = 0;
+            } else if grant.is_alone() && !self.room.heap.has_values() {
+                break;
             } else {
                 back_off(waits);
                 waits += 1;

@@ -83,7 +83,10 @@ pub fn ideal_buckets(layout: Layout, usage: Usage, bytes: usize, most: Usage) ->
     let by_bytes = layout.len.saturating_sub(spare) as f64 / (ring + index);
     let by_payload = most.payload as f64 * entries / usage.payload.max(1) as f64;
     let padded = by_bytes.min(by_payload) + padding(layout) as f64 / index;
-    Index::buckets_for((padded as usize).min(most.entries))
+    // In a tiny segment, rounding up by a group could take nearly all of the ring.
+    let rest = layout.len.saturating_sub((ring * by_bytes / 2.0) as usize);
+    let most_buckets = layout.extras.buckets_in(rest).max(Index::MIN_BUCKETS);
+    Index::buckets_for((padded as usize).min(most.entries)).min(most_buckets)
 }
 
 /// The buckets for a quarter more than `entries`: few enough to waste little, and enough that the
@@ -96,4 +99,23 @@ pub fn lean_buckets(entries: usize) -> usize {
 /// The most buckets that are not worth rehashing an index for, when `lean` would do.
 pub fn loose(lean: usize) -> usize {
     lean + lean / 4
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Extras;
+
+    #[test]
+    fn rounding_an_index_up_leaves_a_tiny_segment_a_useful_ring() {
+        let (side, ghosts) = (16, 0);
+        let (entries, payload) = (usize::MAX, usize::MAX);
+        let most = Usage { entries, payload };
+        for len in (2_048..8_192).step_by(64) {
+            let layout = Layout::new(len, Extras { side, ghosts }, 0, 4_096);
+            let buckets = ideal_buckets(layout, Usage::one(2), 8, most);
+            let ring = len - layout.extras.index_bytes(buckets);
+            assert!(ring >= len / 12, "{ring} of {len}");
+        }
+    }
 }
