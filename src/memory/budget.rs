@@ -17,8 +17,6 @@ const MOST: u64 = 1 << 62;
 pub struct Budget {
     given: AtomicU64,
     taken: AtomicU64,
-    /// The claims that have been made and not yet dropped.
-    claims: AtomicU64,
 }
 
 fn wide(amount: usize) -> u64 {
@@ -41,7 +39,7 @@ impl Budget {
 
     /// Takes `amount` whether or not it is free. Those who come later must make up for it.
     pub fn overdraw(&self, amount: usize) {
-        self.taken.fetch_add(wide(amount), Relaxed);
+        self.claim(amount).spend_all();
     }
 
     /// Takes as much of `most` as is free, unless that is under `least` or something is owed.
@@ -54,20 +52,18 @@ impl Budget {
             (amount >= wide(least)).then(|| taken.wrapping_add(amount))
         };
         let before = self.taken.fetch_update(Relaxed, Relaxed, take).ok()?;
-        Some(self.grant(before, amount as usize, false))
+        Some(self.grant(before, amount as usize))
     }
 
     /// Joins the queue for `amount`, which may be used once the grant [is met](Grant::is_met).
     pub fn claim(&self, amount: usize) -> Grant<'_> {
-        self.claims.fetch_add(1, Relaxed);
-        self.grant(self.taken.fetch_add(wide(amount), Relaxed), amount, true)
+        self.grant(self.taken.fetch_add(wide(amount), Relaxed), amount)
     }
 
-    fn grant(&self, taken_before: u64, amount: usize, is_claim: bool) -> Grant<'_> {
+    fn grant(&self, taken_before: u64, amount: usize) -> Grant<'_> {
         Grant {
             budget: self,
             amount,
-            is_claim,
             met_at: taken_before.wrapping_add(wide(amount)),
         }
     }
@@ -78,7 +74,6 @@ pub struct Grant<'a> {
     budget: &'a Budget,
     amount: usize,
     met_at: u64,
-    is_claim: bool,
 }
 
 impl Grant<'_> {
@@ -97,11 +92,6 @@ impl Grant<'_> {
         self.shortfall() == 0
     }
 
-    /// Whether it is the only claim, so that no other has a part of the budget that it may yet give back.
-    pub fn is_alone(&self) -> bool {
-        self.budget.claims.load(Acquire) == 1
-    }
-
     /// Passes `amount` to an owner that will give it back itself, if there is so much.
     pub fn spend(&mut self, amount: usize) -> bool {
         let rest = self.amount.checked_sub(amount);
@@ -117,9 +107,6 @@ impl Drop for Grant<'_> {
     #[inline]
     fn drop(&mut self) {
         self.budget.give(self.amount);
-        if self.is_claim {
-            self.budget.claims.fetch_sub(1, Release);
-        }
     }
 }
 
@@ -136,9 +123,7 @@ mod tests {
         budget.give(20);
         assert!(large.is_met() && !small.is_met() && budget.try_take(0, 1).is_none());
 
-        assert!(!small.is_alone());
         drop(large);
-        assert!(small.is_alone());
         assert_eq!(small.spend_all(), 1);
         assert!(budget.try_take(30, 40).is_none());
         assert_eq!(budget.try_take(1, 40).unwrap().spend_all(), 29);

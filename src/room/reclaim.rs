@@ -5,6 +5,7 @@
 //! in order.
 
 use std::io::IoSlice;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::reserve::Priority;
 use super::state::Room;
@@ -48,6 +49,15 @@ pub struct Reclaimer<'a> {
     /// Where the next search of the segments begins.
     cursor: usize,
     preparations: u32,
+    has_claimed: bool,
+}
+
+impl Drop for Reclaimer<'_> {
+    fn drop(&mut self) {
+        if self.has_claimed {
+            self.room.claimants.fetch_sub(1, SeqCst);
+        }
+    }
 }
 
 impl<'a> Reclaimer<'a> {
@@ -60,6 +70,7 @@ impl<'a> Reclaimer<'a> {
             search: Search::new(key),
             cursor: seed,
             preparations: 0,
+            has_claimed: false,
         }
     }
 
@@ -164,11 +175,14 @@ impl<'a> Reclaimer<'a> {
 
     /// Waits until `bytes` of memory are this writer's. Hold no other memory, and no part of a limit.
     pub fn claim_memory(&mut self, bytes: usize, cx: &mut Context) -> Grant<'a> {
+        if !std::mem::replace(&mut self.has_claimed, true) {
+            self.room.claimants.fetch_add(1, SeqCst);
+        }
         let (grant, mut waits) = (self.room.heap.budget().claim(bytes), 0);
         while !grant.is_met() && waits < MOST_WAITS {
             if self.free_unused(grant.shortfall(), Release::Any, cx) || self.evict_for_memory(cx) {
                 waits = 0;
-            } else if grant.is_alone() && !self.room.heap.has_values() {
+            } else if self.room.claimants.load(SeqCst) == 1 && !self.room.heap.has_values() {
                 break;
             } else {
                 back_off(waits);

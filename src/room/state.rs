@@ -1,8 +1,8 @@
 //! The parts of the shared room, and keeping them in step with the segments.
 
 use std::collections::TryReserveError;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use super::bounds::Bounds;
 use super::limits::SharedLimits;
@@ -18,6 +18,8 @@ pub struct Room {
     pub(super) bounds: Bounds,
     /// Whether there has been a large entry.
     uses_heap: AtomicBool,
+    /// The calls under way that have made a claim on memory.
+    pub(super) claimants: AtomicU32,
     pub(super) heap: Heap,
     pub(super) census: Census,
     pub(super) limits: SharedLimits,
@@ -36,6 +38,7 @@ impl Room {
         Ok(Self {
             bounds,
             uses_heap: AtomicBool::new(false),
+            claimants: AtomicU32::new(0),
             heap: Heap::default(),
             census: Census::new(planner.segments)?,
             limits,

@@ -83,8 +83,10 @@ pub fn ideal_buckets(layout: Layout, usage: Usage, bytes: usize, most: Usage) ->
     let by_bytes = layout.len.saturating_sub(spare) as f64 / (ring + index);
     let by_payload = most.payload as f64 * entries / usage.payload.max(1) as f64;
     let padded = by_bytes.min(by_payload) + padding(layout) as f64 / index;
-    // In a tiny segment, rounding up by a group could take nearly all of the ring.
-    let rest = layout.len.saturating_sub((ring * by_bytes / 2.0) as usize);
+    // In a tiny segment, rounding up by a group could take much of the ring that its entries need.
+    let rest = layout
+        .len
+        .saturating_sub((ring * by_bytes * 7.0 / 8.0) as usize);
     let most_buckets = layout.extras.buckets_in(rest).max(Index::MIN_BUCKETS);
     Index::buckets_for((padded as usize).min(most.entries)).min(most_buckets)
 }
