@@ -33,9 +33,12 @@ const EFFORT_PART: usize = 8;
 const RING_EFFORT: usize = 4;
 
 /// With nothing to evict and no value on its way in, what a claim on memory lacks is bookkeeping for values
-/// that callers hold, and no insert waits for those. So it is given up: at once if it is the only claim, and
-/// otherwise after so many waits, about a tenth of a second.
+/// that callers hold, and no insert waits for those. So it is given up after so many waits, about a
+/// tenth of a second.
 const MOST_WAITS: u64 = 2_000;
+
+/// The only claim need wait only for memory that another thread is freeing. These waits include no sleep.
+const LONE_WAITS: u64 = 200;
 
 /// A segment may need many steps before it can lend its spare pages. A write takes this many of them, and
 /// then would rather evict than pause.
@@ -178,22 +181,20 @@ impl<'a> Reclaimer<'a> {
         if !std::mem::replace(&mut self.has_claimed, true) {
             self.room.claimants.fetch_add(1, SeqCst);
         }
-        let (grant, mut waits) = (self.room.heap.budget().claim(bytes), 0);
-        while !grant.is_met() && waits < MOST_WAITS {
+        let (room, mut waits, mut in_vain) = (self.room, 0, 0);
+        let grant = room.heap.budget().claim(bytes);
+        while !grant.is_met() && in_vain < MOST_WAITS {
             if self.free_unused(grant.shortfall(), Release::Any, cx) || self.evict_for_memory(cx) {
-                waits = 0;
-            } else if self.room.claimants.load(SeqCst) == 1 && !self.room.heap.has_values() {
-                break;
-            } else {
-                back_off(waits);
-                waits += 1;
-                if waits == MOST_WAITS
-                    && self.room.heap.has_values()
-                    && self.room.bounds.page().is_some()
-                {
-                    waits /= 2;
-                }
+                (waits, in_vain) = (0, 0);
+                continue;
             }
+            back_off(waits);
+            waits += 1;
+            in_vain = match room.claimants.load(SeqCst) {
+                _ if room.heap.has_values() && room.bounds.page().is_some() => 0,
+                1 => in_vain + MOST_WAITS / LONE_WAITS,
+                _ => in_vain + 1,
+            };
         }
         grant
     }
