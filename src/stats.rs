@@ -61,7 +61,11 @@ impl Stats {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn hit_ratio(&self) -> f64 {
-        let (hits, misses) = (self.hits as f64, self.misses as f64);
-        hits / (hits + misses).max(1.0)
+        hit_ratio(self.hits, self.misses)
     }
+}
+
+pub(crate) fn hit_ratio(hits: u64, misses: u64) -> f64 {
+    let (hits, misses) = (hits as f64, misses as f64);
+    hits / (hits + misses).max(1.0)
 }

@@ -1,5 +1,7 @@
 //! What the curve says of one capacity.
 
+use crate::stats;
+
 /// What a cache of another capacity would have counted, from
 /// [`Cache::hit_ratio_curve`](crate::Cache::hit_ratio_curve).
 ///
@@ -33,7 +35,6 @@ impl CurvePoint {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn hit_ratio(&self) -> f64 {
-        let (hits, misses) = (self.hits as f64, self.misses as f64);
-        hits / (hits + misses).max(1.0)
+        stats::hit_ratio(self.hits, self.misses)
     }
 }

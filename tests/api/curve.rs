@@ -49,15 +49,17 @@ fn assert_steep(percents: &[f64]) {
     );
 }
 
+/// Each point's capacity in MiB, its hits and its misses.
+fn counts_by_mib(cache: &Cache) -> Vec<(usize, u64, u64)> {
+    let points = cache.hit_ratio_curve().into_iter();
+    (points.map(|it| (it.capacity / MIB, it.hits, it.misses))).collect()
+}
+
 #[test]
 fn it_is_empty_when_off_and_has_five_capacities_in_order_when_on() {
     assert_eq!(Cache::new(MIB).unwrap().hit_ratio_curve(), []);
     assert_eq!(Cache::disabled().hit_ratio_curve(), []);
-    let curve = tracking(4 * MIB).build().unwrap().hit_ratio_curve();
-    let points: Vec<_> = (curve
-        .iter()
-        .map(|it| (it.capacity / MIB, it.hits, it.misses)))
-    .collect();
+    let points = counts_by_mib(&tracking(4 * MIB).build().unwrap());
     assert_eq!(points, [1, 2, 4, 8, 16].map(|mib| (mib, 0, 0)));
 }
 
@@ -192,11 +194,7 @@ fn a_resize_starts_it_again_and_one_that_fails_does_not() {
 
     cache.resize(8 * MIB).unwrap();
     cache.get("absent");
-    let curve = cache.hit_ratio_curve();
-    let points: Vec<_> = (curve
-        .iter()
-        .map(|it| (it.capacity / MIB, it.hits, it.misses)))
-    .collect();
+    let points = counts_by_mib(&cache);
     assert_eq!(points, [2, 4, 8, 16, 32].map(|mib| (mib, 0, 1)));
 }
 
