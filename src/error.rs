@@ -8,7 +8,8 @@ use crate::store::Layout;
 /// Half of the largest segment. No options let a cache take a larger entry.
 pub const LARGEST_ENTRY: usize = Layout::MAX_LEN / 2;
 
-/// Why an entry was not stored. The cache is unchanged, and the key keeps its old value.
+/// Why an entry was not stored. A refused insert removes the key's old value, and a refused
+/// [`update`](crate::Cache::update) keeps it.
 ///
 /// ```
 /// use ringbin::{Cache, InsertError};

@@ -17,7 +17,7 @@
 //! # Promises
 //!
 //! 1. **Never a wrong value.** Whole keys are compared: a read gives the latest value or a miss.
-//! 2. **`Ok` means stored**, and an `Err` leaves the cache as it was.
+//! 2. **`Ok` means stored.** An insert that is refused removes the key's old value, which is out of date.
 //! 3. **The capacity is all the memory**, whatever the entries' sizes, apart from temporary scratch
 //!    space. A value that you still hold after its entry has left is your memory.
 //! 4. **No allocation** to insert, remove or read in place, in the steady state.

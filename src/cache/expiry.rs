@@ -17,7 +17,7 @@ impl Cache {
     ///
     /// # Errors
     ///
-    /// If the entry is too large. Nothing changes.
+    /// As for [`insert`](Self::insert).
     ///
     /// ```
     /// # use std::time::Duration;
@@ -41,7 +41,7 @@ impl Cache {
     ///
     /// # Errors
     ///
-    /// If the entry is too large. Nothing changes.
+    /// As for [`insert`](Self::insert).
     ///
     /// ```
     /// # use {ringbin::bytes::Buf, std::time::Duration};

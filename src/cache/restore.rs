@@ -26,6 +26,13 @@ impl Cache {
         self.shards().clock()
     }
 
+    /// Whether a restore has met typed keys of an earlier release.
+    #[cfg(feature = "serde")]
+    #[inline]
+    pub(crate) fn has_bare_keys(&self) -> &std::sync::atomic::AtomicBool {
+        &self.shared.has_bare_keys
+    }
+
     /// Stores each entry whose key is absent, as hotter than those before it, and reports its
     /// outcome.
     pub(crate) fn restore_many<'a>(
@@ -43,8 +50,7 @@ impl Cache {
                 return;
             }
             for (key, value, saved) in batch.drain(..) {
-                let life_at =
-                    |now: Time| adopt(saved, now.after_any(shards.lifetimes().to_idle), now);
+                let life_at = |now| adopt(saved, shards.lifetimes().expiry(now, None), now);
                 let now = shards.clock().refresh(reading);
                 if life_at(now).expiry.due() <= now {
                     report(RestoreOutcome::Expired);
@@ -62,9 +68,13 @@ impl Cache {
     }
 }
 
-/// Fits a saved expiry to a cache in which a new entry would go idle at `idle`. It never lengthens.
+/// Fits a saved expiry to a cache in which a new entry would get a `fresh` one. It never lengthens.
 #[inline]
-fn adopt(saved: Expiry, idle: Time, now: Time) -> Life {
+fn adopt(mut saved: Expiry, fresh: Expiry, now: Time) -> Life {
+    if saved.deadline == Time::NEVER {
+        saved.deadline = fresh.deadline;
+    }
+    let idle = fresh.idle;
     let expiry = match idle {
         // No hit will put the idle deadline off, so it is a deadline like any other.
         Time::NEVER => Expiry {

@@ -28,6 +28,8 @@ pub struct Shared {
     pub shards: Shards,
     pub room: Room,
     pub listener: Option<Listener>,
+    #[cfg(feature = "serde")]
+    pub has_bare_keys: std::sync::atomic::AtomicBool,
 }
 
 impl Shared {
@@ -73,6 +75,8 @@ impl Shared {
             shards,
             room: Room::new(planner, plan).map_err(no_memory)?,
             listener: options.listener,
+            #[cfg(feature = "serde")]
+            has_bare_keys: false.into(),
         })
     }
 }

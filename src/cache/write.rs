@@ -21,7 +21,8 @@ impl Cache {
     ///
     /// # Errors
     ///
-    /// If the entry is larger than [`max_entry_size`](Self::max_entry_size). Nothing changes.
+    /// If the entry is larger than [`max_entry_size`](Self::max_entry_size). The key's old value is
+    /// then out of date, so it is [removed](Self::remove) and its load is cancelled.
     ///
     /// ```
     /// # let cache = ringbin::Cache::new(1 << 20)?;
@@ -47,7 +48,7 @@ impl Cache {
     ///
     /// # Errors
     ///
-    /// If the entry is too large. Nothing changes.
+    /// As for [`insert`](Self::insert).
     ///
     /// ```
     /// use ringbin::bytes::Buf;
@@ -74,12 +75,13 @@ impl Cache {
 
     /// Stores many entries in order, faster than one by one, because their waits for memory overlap.
     ///
-    /// It takes a few entries from the iterator before storing them, but never reads past an entry that
-    /// it refuses. Each write is atomic; the batch is not.
+    /// It takes a few entries from the iterator before storing them. Each write is atomic; the batch is
+    /// not.
     ///
     /// # Errors
     ///
-    /// It stops at the first entry that is too large. Those before it are stored.
+    /// An entry that is too large is refused as by [`insert`](Self::insert), and the others are still
+    /// stored. The error is that of the first.
     ///
     /// ```
     /// # let cache = ringbin::Cache::new(1 << 20)?;
@@ -94,8 +96,8 @@ impl Cache {
         let shards = self.shards();
         let mut entries = entries.into_iter().fuse();
         let mut batch: [Option<(A, B)>; BATCH] = [const { None }; BATCH];
+        let mut outcome = Ok(());
         loop {
-            let max = self.max_entry_size();
             let mut hashed = [(Key::default(), &[][..]); BATCH];
             let mut count = 0;
             for (held, entry) in batch.iter_mut().zip(&mut entries) {
@@ -103,15 +105,12 @@ impl Cache {
                 let (key, value) = (shards.key_to_write(key.as_ref()), value.as_ref());
                 hashed[count] = (key, value);
                 count += 1;
-                if key.bytes.len() + value.len() > max {
-                    break;
-                }
             }
             if count == 0 {
-                return Ok(());
+                return outcome;
             }
             for &(key, value) in &hashed[..count] {
-                self.store(key, value, None)?;
+                outcome = outcome.and(self.store(key, value, None));
             }
         }
     }

@@ -192,6 +192,8 @@ impl Miniature {
             self.segment
                 .insert(name.1, &stub, &mut at(now))
                 .expect(HAS_TIME);
+        } else {
+            self.remove(name, now);
         }
     }
 

@@ -27,15 +27,19 @@ pub fn takes_pages_back() -> bool {
     !HAS_REFUSED.load(Relaxed)
 }
 
-/// The size of a page, if a trial shows that the system takes pages back.
+/// The size of a page, if a trial shows that the system takes pages back. Some only say that they do, as
+/// QEMU did before 7.1.
 pub fn lending_page() -> Option<usize> {
     static TRIAL: LazyLock<Option<usize>> = LazyLock::new(|| {
         let page = page_size()?;
-        if let Ok(raw) = map(page, false) {
-            // SAFETY: nothing else knows of this mapping.
-            unsafe { discard(raw.as_ptr().expose_provenance()..raw.as_ptr().addr() + page) };
-        }
-        Some(page)
+        let raw = map(page, false).ok()?;
+        let start = raw.as_mut_ptr();
+        // SAFETY: nothing else knows of this mapping.
+        let is_zeroed = unsafe {
+            start.write_volatile(1);
+            give_back(start.expose_provenance()..start.addr() + page) && start.read_volatile() == 0
+        };
+        is_zeroed.then_some(page)
     });
     TRIAL.filter(|_| takes_pages_back())
 }
@@ -123,7 +127,15 @@ pub fn advise(_span: Range<usize>, _advice: Advice) {
 /// # Safety
 ///
 /// They must be whole pages of one of our mappings, and nothing may be borrowing their bytes.
-pub unsafe fn discard(_pages: Range<usize>) -> bool {
+pub unsafe fn discard(pages: Range<usize>) -> bool {
+    // SAFETY: by the caller's word.
+    lending_page().is_some() && unsafe { give_back(pages) }
+}
+
+/// # Safety
+///
+/// As for [`discard`].
+unsafe fn give_back(_pages: Range<usize>) -> bool {
     #[cfg(target_os = "linux")]
     // SAFETY: nothing can see the pages change.
     let is_done = linux::unlocked(&_pages, || unsafe {

@@ -302,10 +302,10 @@ pub fn succeeded(answer: &Answer) -> bool {
 fn cancels(op: &Op, has_succeeded: bool, key: &Bytes) -> bool {
     match op {
         Op::Update(_, Update::Keep) => false,
-        Op::Insert(own, ..) | Op::InsertBuf(own, ..) | Op::Update(own, _) => {
-            own == key && has_succeeded
+        Op::Update(own, _) => own == key && has_succeeded,
+        Op::Insert(own, ..) | Op::InsertBuf(own, ..) | Op::Remove(own) | Op::Take(own) => {
+            own == key
         }
-        Op::Remove(own) | Op::Take(own) => own == key,
         Op::SetTtl(own, ttl) => own == key && (has_succeeded || *ttl == Some(Duration::ZERO)),
         Op::RemoveKeys(modulus) => !retains(*modulus, key, &[]),
         Op::Retain(_) | Op::Clear => true,

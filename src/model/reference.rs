@@ -174,7 +174,8 @@ impl Reference {
     fn perform(&mut self, op: &Op, cache: &Cache) -> Answer {
         match op {
             Op::Insert(key, value, ttl) | Op::InsertBuf(key, value, ttl) => {
-                Answer::Stored(self.write(key, value, self.life_for(*ttl)))
+                let result = self.write(key, value, self.life_for(*ttl));
+                Answer::Stored(result.inspect_err(|_| _ = self.remove(key)))
             }
             Op::Update(key, update) => Answer::Updated(self.value(key), self.update(key, update)),
             Op::Take(key) => Answer::Value((self.value(key), self.remove(key)).0),
@@ -219,7 +220,7 @@ impl Reference {
             }
             Op::Restore(key, value, ttl) => {
                 let mut life = self.life_for(None);
-                life.set_deadline(self.after(*ttl));
+                life.set_deadline(self.after(ttl.or(self.setup.to_live)));
                 let is_wanted = self.live(key).is_none() && life.lasts_at(self.now);
                 let fits = key.len() + value.len() <= self.max_entry;
                 Answer::Flag(is_wanted && fits && self.write(key, value, life).is_ok())

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 use std::{env, fs, process};
 
 use bytes::Bytes;
@@ -47,7 +47,12 @@ impl Saved {
     }
 
     /// Gives the number of entries that were stored, and those of them that are still there.
-    pub fn restore(&self, cache: &Cache, now: u128) -> (usize, Vec<Row>) {
+    pub fn restore(
+        &self,
+        cache: &Cache,
+        now: u128,
+        to_live: Option<Duration>,
+    ) -> (usize, Vec<Row>) {
         let rows = self.rows.iter();
         let (present, absent): (Vec<_>, Vec<_>) = rows.partition(|row| cache.contains_key(&row.0));
         let restored = cache.restore(self.path()).unwrap();
@@ -79,7 +84,8 @@ impl Saved {
                 idle: after(now, own.until(record.expiry().idle)),
                 is_short_lived: false,
             };
-            for (old, new) in [(saved.deadline, life.deadline), (saved.idle, life.idle)] {
+            let deadline = saved.deadline.or(after(self.at.0, to_live));
+            for (old, new) in [(deadline, life.deadline), (saved.idle, life.idle)] {
                 let had = old.map(|due| AGES.as_millis().min(due - self.at.0));
                 let has = new.map(|due| AGES.as_millis().min(due - now));
                 let least = had.map(|left| left.saturating_sub(lost));

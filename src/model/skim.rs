@@ -75,12 +75,15 @@ impl Subject for Skim {
     fn insert_many(&mut self, entries: &[(Bytes, Bytes)]) {
         let (max, life) = (self.cache.max_entry_size(), self.life_for(None));
         let fits = |(key, value): &&(Bytes, Bytes)| key.len() + value.len() <= max;
-        for (key, value) in entries.iter().take_while(fits) {
-            self.store(key, value, life);
+        for entry @ (key, value) in entries {
+            match fits(&entry) {
+                true => self.store(key, value, life),
+                false => *self.slot(key) = None,
+            }
         }
         let result = (self.cache).insert_many(entries.iter().map(|(key, value)| (key, value)));
         assert_eq!(result.is_ok(), entries.iter().all(|entry| fits(&entry)));
-        self.expected.rejections += u64::from(result.is_err());
+        self.expected.rejections += entries.iter().filter(|it| !fits(it)).count() as u64;
     }
 
     fn get_many(&mut self, keys: &[Bytes]) {
@@ -103,7 +106,7 @@ impl Subject for Skim {
 
     fn restore(&mut self) {
         let Some(saved) = &self.saved else { return };
-        let (stored, rows) = saved.restore(&self.cache, self.now);
+        let (stored, rows) = saved.restore(&self.cache, self.now, self.setup.to_live);
         self.expected.inserts += stored as u64;
         for (key, value, life) in rows {
             *self.slot(&key) = Some(Written { value, life });
@@ -175,6 +178,7 @@ impl Skim {
                 Op::Insert(key, value, ttl) | Op::InsertBuf(key, value, ttl),
                 Answer::Stored(result),
             ) => {
+                *self.slot(key) = None;
                 self.wrote(key, value, self.life_for(*ttl), result);
             }
             (Op::Update(key, update), Answer::Updated(old, result)) => {

@@ -111,8 +111,8 @@ impl Subject for Trial {
     fn insert_many(&mut self, entries: &[(Bytes, Bytes)]) {
         let result = self.twin.insert_many(entries.iter().cloned());
         let ops = (entries.iter().cloned()).map(|(key, value)| Op::Insert(key, value, None));
-        let refusal =
-            (ops.map(|op| self.step(&op, false))).find(|step| *step != Answer::Stored(Ok(())));
+        let steps: Vec<_> = ops.map(|op| self.step(&op, false)).collect();
+        let refusal = (steps.into_iter()).find(|step| *step != Answer::Stored(Ok(())));
         assert_eq!(refusal, result.is_err().then_some(Answer::Stored(result)));
         self.compare_twin();
     }

@@ -33,6 +33,8 @@ pub struct Error {
 enum Effect {
     NotAWrite,
     Unwritten,
+    /// The value was refused, and then the old one was deleted.
+    Removed,
     /// It was sent, and got no reply.
     Unknown,
 }
@@ -218,6 +220,16 @@ impl Error {
         Self { effect, ..self }
     }
 
+    /// Whether the server is up, and would not take the request.
+    pub(super) fn is_refusal(&self) -> bool {
+        self.kind == Refused || self.message.ends_with(LARGE_REQUEST)
+    }
+
+    pub(super) fn after_removal(self) -> Self {
+        let effect = Effect::Removed;
+        Self { effect, ..self }
+    }
+
     pub(super) fn config(message: impl Into<Box<str>>) -> Self {
         Self::new(Config, message)
     }
@@ -235,6 +247,7 @@ impl fmt::Display for Error {
         f.write_str(match self.effect {
             Effect::NotAWrite => "",
             Effect::Unwritten => "; nothing was written",
+            Effect::Removed => "; nothing was written, and any old value was removed",
             Effect::Unknown => "; the write may have happened",
         })
     }

@@ -152,6 +152,9 @@ impl NearCache {
     /// If the server refuses, or does not answer in time. [`Error::may_have_written`] says whether
     /// the write may have happened all the same. Either way no local copy is left.
     ///
+    /// If the server refuses the value, as when it is full or the value is too large, the key's old
+    /// value is out of date, so the call also tries to [remove](Self::remove) that from the server.
+    ///
     /// ```no_run
     /// # async fn example(near: ringbin::redis::NearCache) -> Result<(), ringbin::redis::Error> {
     /// near.insert("user:7", "Ada").await?;
@@ -198,14 +201,19 @@ impl NearCache {
                 only_if_absent: false,
             },
         };
-        self.remote.write(key, action).await.map(drop)
+        match self.remote.write(key, action).await {
+            Err(error) if error.is_refusal() && self.remove(key).await.is_ok() => {
+                Err(error.after_removal())
+            }
+            outcome => outcome.map(drop),
+        }
     }
 
     /// Deletes `key` on the server, and says whether it was there.
     ///
     /// # Errors
     ///
-    /// As for [`insert`](Self::insert).
+    /// If the server refuses, or does not answer in time. Either way no local copy is left.
     ///
     /// ```no_run
     /// # async fn example(near: ringbin::redis::NearCache) -> Result<(), ringbin::redis::Error> {

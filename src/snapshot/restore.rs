@@ -61,10 +61,9 @@ impl Cache {
     /// is absent gets the snapshot's value, even if it was removed a moment ago, so restore before
     /// you serve writes.
     ///
-    /// Entries keep the deadlines that they had, or their lack of one, and the time since the save
-    /// counts against them. This cache's [time to live](crate::Builder::time_to_live) does not
-    /// apply, but its [time to idle](crate::Builder::time_to_idle) applies to restored entries as
-    /// it does to all others.
+    /// Entries keep the deadlines that they had, and the time since the save counts against them. One
+    /// that had none gets this cache's [time to live](crate::Builder::time_to_live), as on an insert.
+    /// Its [time to idle](crate::Builder::time_to_idle) applies to them all.
     ///
     /// # Errors
     ///
@@ -93,7 +92,16 @@ impl Cache {
 fn restore(cache: &Cache, path: &Path) -> Result<Restored, SnapshotError> {
     let max_entry = cache.max_entry_size();
     let mut reader = Reader::open(path)?;
-    let mut superseded = superseded(cache, &mut reader, max_entry)?;
+    #[cfg(feature = "serde")]
+    let mut bare_keys = crate::typed::BareKeys::new(cache);
+    let mut has_twin = |_key: &[u8]| {
+        #[cfg(feature = "serde")]
+        return bare_keys.is_superseded(_key);
+        #[cfg(not(feature = "serde"))]
+        false
+    };
+    let is_present = &mut |key: &[u8]| has_twin(key) || cache.contains_key(key);
+    let mut superseded = superseded(cache, &mut reader, max_entry, is_present)?;
 
     let (saved_at, mut restored) = (reader.saved_at, Restored::default());
     let mut skipped = 0;
@@ -107,7 +115,7 @@ fn restore(cache: &Cache, path: &Path) -> Result<Restored, SnapshotError> {
         match block {
             Block::Entries(entries) => {
                 let records = entries.filter_map(|entry| {
-                    let skip = superseded.next() == Some(true);
+                    let skip = (superseded.next() == Some(true)) | has_twin(entry.key);
                     skipped += usize::from(skip);
                     (!skip).then(|| (entry.key, entry.value, expiry(entry.expiry)))
                 });
@@ -132,6 +140,7 @@ fn superseded(
     cache: &Cache,
     reader: &mut Reader,
     max_entry: usize,
+    is_present: &mut dyn FnMut(&[u8]) -> bool,
 ) -> Result<impl Iterator<Item = bool> + use<>, SnapshotError> {
     const WORD: usize = u64::BITS as usize;
     let (mut words, mut count) = (Vec::<u64>::new(), 0);
@@ -141,7 +150,7 @@ fn superseded(
                 return;
             };
             for entry in entries {
-                if cache.contains_key(entry.key) {
+                if is_present(entry.key) {
                     words.resize(count / WORD + 1, 0);
                     words[count / WORD] |= 1 << (count % WORD);
                 }

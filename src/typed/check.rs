@@ -1,5 +1,8 @@
 //! Refusing a value that would not come back as it is, and saying why.
 
+use std::any::type_name;
+use std::mem::discriminant;
+
 use serde::Serialize;
 
 use super::error::CodecError;
@@ -21,7 +24,11 @@ pub fn round_trip<T: Serialize>(
     let before = Fingerprint::of(value, human_readable)?;
     let copy = decode(&before.seen).map_err(|cause| unreadable(format, &before.seen, &cause))?;
     let after = Fingerprint::of(&copy, human_readable)?;
-    if before.matches(&after) {
+    // Untagged variants may serialise alike. Only the outermost value's type is at hand to tell them
+    // apart, and a `Cow` rightly comes back owned.
+    let is_same_variant = discriminant(value) == discriminant(&copy)
+        || type_name::<T>().starts_with("alloc::borrow::Cow<");
+    if before.matches(&after) && is_same_variant {
         Ok(())
     } else {
         Err(changed(format, &before, &after))

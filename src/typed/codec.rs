@@ -50,8 +50,12 @@ pub trait Codec<T> {
 
 /// The default codec: MessagePack, with the names of fields and variants.
 ///
-/// A value that was stored before its type's fields were reordered, added or removed either decodes
-/// correctly or does not decode at all.
+/// A value that was stored before named fields were reordered, added or removed either has each field
+/// matched by its name or does not decode at all. A renamed field counts as one removed and one added.
+///
+/// Tuples, tuple structs and untagged enums store no names, so they are read by position. If you reorder
+/// their fields or variants, or add a field with a default anywhere but at the end, old values may decode
+/// as wrong ones. So change the namespace with such a change, if the cache is restored from snapshots.
 ///
 /// # What is refused
 ///
@@ -73,8 +77,10 @@ pub trait Codec<T> {
 ///
 /// - What is never written, such as a `#[serde(skip)]` field, comes back as its default. So does a
 ///   field for which `skip_serializing_if` is true of both its value and its default.
+/// - A flattened `Option` writes nothing for `None`, which comes back as `Some` if the type inside it can
+///   do without all its fields.
 /// - Variants of an untagged enum that serialise alike, such as `A(u8)` and `B(u8)`, come back as
-///   the first.
+///   the first if the enum is inside another value.
 /// - A tuple that may skip either of two fields of one type can have them confused. This needs it to
 ///   be both in a flattened field or an internally tagged or untagged enum, and directly in a
 ///   collection or behind a pointer or `serialize_with`.

@@ -8,7 +8,7 @@ use crate::error::InsertError;
 /// Why a [`Codec`](crate::Codec) failed. The `?` operator converts any error into this type.
 pub type CodecError = Box<dyn Error + Send + Sync>;
 
-/// Why a typed write was refused. The cache is unchanged.
+/// Why a typed write was refused. The key's old value has been removed, since it is out of date.
 ///
 /// ```
 /// let cache = ringbin::Cache::new(1 << 20)?;
@@ -19,7 +19,7 @@ pub type CodecError = Box<dyn Error + Send + Sync>;
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum TypedError {
-    /// The key's `Serialize` failed, or the key could be taken for another.
+    /// The key's `Serialize` failed.
     Key(CodecError),
     /// The codec could not encode the value, or would not give the same value back.
     Value(CodecError),

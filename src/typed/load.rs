@@ -1,11 +1,13 @@
 //! Typed reads through to a source.
 
+use std::hash::Hash;
 use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::Serialize;
 
+use super::bare;
 use super::codec::Codec;
 use super::scratch::Scratch;
 use super::table::Typed;
@@ -26,7 +28,7 @@ impl<T> Value for Decoded<T> {
 /// encoded.
 type Miss<T> = Option<(Vec<u8>, Found<Decoded<T>>)>;
 
-impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
+impl<Key: Serialize + Hash + Eq + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
     /// Returns the value of `key`, and calls `load` if the cache has no value that decodes. Loads
     /// follow the rules of [`Cache::get_or_load_shared`](crate::Cache::get_or_load_shared).
     ///
@@ -72,16 +74,20 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
     #[inline]
     fn cached(&self, key: &Key) -> Result<T, Miss<T>> {
         Scratch::with(|scratch| {
-            self.encode_key(key, &mut scratch.key).map_err(|_| None)?;
+            let bare = self.encode_key(key, &mut scratch.key).map_err(|_| None)?;
+            let stored = bare::to_read(&self.cache, &scratch.key, bare);
             let copy = |record: Record| scratch.value.extend_from_slice(record.value);
-            let found = match read_before_load(self.cache.shards(), &scratch.key, copy) {
+            let found = match read_before_load(self.cache.shards(), stored, copy) {
                 None => Found::Nothing,
                 Some(((), ageing)) => match (self.decode_hit(&scratch.value), ageing) {
                     (Some(value), None) => return Ok(value),
+                    // A load stores under the full key, so it cannot refresh this entry.
+                    (Some(value), _) if stored.len() == bare => return Ok(value),
                     (Some(value), Some(deadline)) => Found::Ageing(Decoded(value, None), deadline),
                     (None, _) => Found::Unusable(Bytes::copy_from_slice(&scratch.value)),
                 },
             };
+            bare::remove(&self.cache, &scratch.key[..bare]);
             Err(Some((scratch.key.clone(), found)))
         })
     }

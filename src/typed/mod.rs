@@ -2,6 +2,7 @@
 //!
 //! No lock is held while a value is encoded, decoded or dropped, since all three are the user's code.
 
+mod bare;
 mod check;
 mod codec;
 mod error;
@@ -14,6 +15,7 @@ mod strict;
 mod table;
 mod tagged;
 
+pub use self::bare::BareKeys;
 pub use self::codec::{Codec, MessagePack, Postcard};
 pub use self::error::{CodecError, TypedError};
 pub use self::table::Typed;

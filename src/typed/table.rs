@@ -1,6 +1,7 @@
 //! The typed handle, and its reads and writes.
 
 use std::fmt;
+use std::hash::Hash;
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,21 +12,17 @@ use serde::de::DeserializeOwned;
 use super::codec::{Codec, MessagePack};
 use super::error::TypedError;
 use super::scratch::Scratch;
-use super::{key, tagged};
+use super::{bare, key};
 use crate::cache::Cache;
 
 /// One namespace of a cache, with keys of `Key` and values of `T`, from [`Cache::typed`].
 ///
-/// Values are stored as bytes, so each read decodes a new one. Two keys are the same if they
-/// serialise to the same bytes. A `HashMap` or a `HashSet` therefore makes a poor key, because its
-/// order varies. Keys that differ only in a `#[serde(skip)]` field, or in the variant of an untagged
-/// enum, are the same key.
+/// Values are stored as bytes, so each read decodes a new one.
 ///
-/// Give names to the fields of a key that uses `skip_serializing_if`, because serde does not say
-/// which field of a tuple was skipped. A tuple struct is refused if a skipped field could make it
-/// pass for another. That cannot be seen in a tuple variant, or in a tuple struct that is renamed,
-/// uses `serialize_with`, has over 12 fields, or is directly in a collection, an untagged enum or
-/// behind a pointer.
+/// Two keys share an entry only if they show the same both to `Serialize` and to `Hash`. So with a derived
+/// `Hash`, keys that are not equal never do, whatever `Serialize` leaves out. A `Hash` of your own must
+/// cover what `Serialize` does not, and must be the same in the next run if you use snapshots. Keys that are
+/// equal must also serialise alike, so store a key that ignores case in one case.
 ///
 /// ```
 /// use serde::{Deserialize, Serialize};
@@ -62,7 +59,7 @@ impl Cache {
     /// assert_eq!((ages.get("Ada"), towns.get("Ada")), (Some(36), None));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn typed<Key: Serialize + ?Sized, T: Serialize + DeserializeOwned>(
+    pub fn typed<Key: Serialize + Hash + Eq + ?Sized, T: Serialize + DeserializeOwned>(
         &self,
         namespace: &str,
     ) -> Typed<Key, T> {
@@ -75,7 +72,7 @@ impl Cache {
     }
 }
 
-impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
+impl<Key: Serialize + Hash + Eq + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
     /// The same namespace, with values in another encoding: [`Postcard`](crate::Postcard), or your
     /// own [`Codec`].
     pub fn with_codec<D: Codec<T>>(self, codec: D) -> Typed<Key, T, D> {
@@ -91,8 +88,9 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
     /// [`undecodable`](crate::Stats::undecodable).
     pub fn get(&self, key: &Key) -> Option<T> {
         Scratch::with(|scratch| {
-            self.encode_key(key, &mut scratch.key).ok()?;
-            self.cache.get_into(&scratch.key, &mut scratch.value)?;
+            let bare = self.encode_key(key, &mut scratch.key).ok()?;
+            let key = bare::to_read(&self.cache, &scratch.key, bare);
+            self.cache.get_into(key, &mut scratch.value)?;
             self.decode_hit(&scratch.value)
         })
     }
@@ -102,7 +100,8 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
     /// # Errors
     ///
     /// Fails if the key or the value cannot be encoded, if the value [would not come back the
-    /// same](MessagePack#what-is-refused), or if the entry is too large. The cache is then unchanged.
+    /// same](MessagePack#what-is-refused), or if the entry is too large. The key is then
+    /// [removed](Self::remove), since its old value is out of date.
     pub fn insert(&self, key: &Key, value: &T) -> Result<(), TypedError> {
         self.write(key, value, None)
     }
@@ -119,7 +118,9 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
     /// Removes `key`, and says whether it was present.
     pub fn remove(&self, key: &Key) -> bool {
         Scratch::with(|scratch| {
-            self.encode_key(key, &mut scratch.key).is_ok() && self.cache.remove(&scratch.key)
+            self.encode_key(key, &mut scratch.key).is_ok_and(|bare| {
+                bare::remove(&self.cache, &scratch.key[..bare]) | self.cache.remove(&scratch.key)
+            })
         })
     }
 
@@ -136,8 +137,12 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
 
     fn write(&self, key: &Key, value: &T, ttl: Option<Duration>) -> Result<(), TypedError> {
         Scratch::with(|scratch| {
-            self.encode_key(key, &mut scratch.key)?;
-            (self.codec.encode(value, &mut scratch.value)).map_err(TypedError::Value)?;
+            let bare = self.encode_key(key, &mut scratch.key)?;
+            bare::remove(&self.cache, &scratch.key[..bare]);
+            if let Err(cause) = self.codec.encode(value, &mut scratch.value) {
+                self.cache.remove(&scratch.key);
+                return Err(TypedError::Value(cause));
+            }
             Ok(match ttl {
                 Some(ttl) => self
                     .cache
@@ -147,10 +152,11 @@ impl<Key: Serialize + ?Sized, T, C: Codec<T>> Typed<Key, T, C> {
         })
     }
 
+    /// Gives the length of the [bare] key.
     #[inline]
-    pub(super) fn encode_key(&self, key: &Key, out: &mut Vec<u8>) -> Result<(), TypedError> {
+    pub(super) fn encode_key(&self, key: &Key, out: &mut Vec<u8>) -> Result<usize, TypedError> {
         out.extend_from_slice(&self.prefix);
-        tagged::encode(key, out).map_err(|cause| TypedError::Key(cause.into()))
+        key::encode(key, out).map_err(|cause| TypedError::Key(cause.into()))
     }
 
     /// Decodes what a read has counted as a hit, or else makes that a miss.

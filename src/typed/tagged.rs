@@ -2,12 +2,8 @@
 //!
 //! Lengths and integers are LEB128. Keys are stored in this form, so it cannot change.
 
-use std::any::type_name;
-
 use serde::de::value::Error;
 use serde::ser::{self, Serialize};
-
-use super::extent::Extent;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[repr(u8)]
@@ -38,6 +34,30 @@ pub trait Sink {
     fn put_tag(&mut self, tag: Tag);
     fn put_number(&mut self, number: u128);
     fn put_bytes(&mut self, bytes: &[u8]);
+
+    #[inline]
+    fn put_natural(&mut self, number: u128) {
+        self.put_tag(Tag::Natural);
+        self.put_number(number);
+    }
+
+    #[inline]
+    fn put_integer(&mut self, number: i128) {
+        let is_negative = number < 0;
+        self.put_tag(if is_negative {
+            Tag::Negative
+        } else {
+            Tag::Natural
+        });
+        self.put_number(if is_negative { !number } else { number } as u128);
+    }
+
+    #[inline]
+    fn put_string(&mut self, tag: Tag, bytes: &[u8]) {
+        self.put_tag(tag);
+        self.put_number(bytes.len() as u128);
+        self.put_bytes(bytes);
+    }
 }
 
 impl Sink for Vec<u8> {
@@ -61,20 +81,44 @@ impl Sink for Vec<u8> {
     }
 }
 
-pub fn encode(value: &(impl Serialize + ?Sized), sink: &mut impl Sink) -> Result<(), Error> {
-    Encoder(sink, Default::default()).nested(value)
+/// What follows the number at the start of `bytes`, and that number's lowest bits.
+fn split_number(bytes: &[u8]) -> Option<(usize, &[u8])> {
+    let (digits, rest) = bytes.split_at(bytes.iter().position(|&byte| byte < 0x80)? + 1);
+    let add = |number: usize, digit: &u8| number << 7 | usize::from(digit & 0x7f);
+    Some((digits.iter().rev().fold(0, add), rest))
 }
 
-/// With the place and the type of the value whose `Serialize` was called last.
-struct Encoder<'a, S>(&'a mut S, (Extent, Name));
+/// What follows the length, and so many bytes, at the start of `bytes`.
+pub fn skip_string(bytes: &[u8]) -> Option<&[u8]> {
+    split_number(bytes).and_then(|(len, rest)| rest.get(len..))
+}
+
+/// What follows the value at the start of `bytes`, if there is one.
+pub fn skip_value(mut bytes: &[u8]) -> Option<&[u8]> {
+    let mut depth = 0_usize;
+    loop {
+        let (&tag, rest) = bytes.split_first()?;
+        let is = |tags: &[Tag]| tags.iter().any(|&it| it as u8 == tag);
+        bytes = match () {
+            () if is(&[Tag::Natural, Tag::Negative, Tag::Float]) => split_number(rest)?.1,
+            () if is(&[Tag::Text, Tag::Bytes, Tag::Variant]) => skip_string(rest)?,
+            () => (tag <= Tag::End as u8).then_some(rest)?,
+        };
+        depth += usize::from(is(&[Tag::List, Tag::Map]));
+        depth = depth.checked_sub(is(&[Tag::End]).into())?;
+        if depth == 0 && !is(&[Tag::Some, Tag::Variant]) {
+            return Some(bytes);
+        }
+    }
+}
+
+pub fn encode(value: &(impl Serialize + ?Sized), sink: &mut impl Sink) -> Result<(), Error> {
+    value.serialize(&mut Encoder(sink))
+}
+
+struct Encoder<'a, S>(&'a mut S);
 
 impl<S: Sink> Encoder<'_, S> {
-    #[inline]
-    fn nested<T: Serialize + ?Sized>(&mut self, value: &T) -> Done {
-        self.1 = (Extent::of(value), type_name::<T>());
-        value.serialize(self)
-    }
-
     fn tag(&mut self, tag: Tag) -> &mut Self {
         self.0.put_tag(tag);
         self
@@ -86,7 +130,7 @@ impl<S: Sink> Encoder<'_, S> {
     }
 
     fn bytes(&mut self, tag: Tag, bytes: &[u8]) -> &mut Self {
-        self.tag(tag).number(bytes.len() as u128).0.put_bytes(bytes);
+        self.0.put_string(tag, bytes);
         self
     }
 
@@ -112,12 +156,12 @@ macro_rules! widen {
     )*};
 }
 
-impl<'e, 'a, S: Sink> ser::Serializer for &'e mut Encoder<'a, S> {
+impl<S: Sink> ser::Serializer for &mut Encoder<'_, S> {
     type Ok = ();
     type Error = Error;
     type SerializeSeq = Self;
     type SerializeTuple = Self;
-    type SerializeTupleStruct = TupleStruct<'e, 'a, S>;
+    type SerializeTupleStruct = Self;
     type SerializeTupleVariant = Self;
     type SerializeMap = Self;
     type SerializeStruct = Self;
@@ -133,15 +177,14 @@ impl<'e, 'a, S: Sink> ser::Serializer for &'e mut Encoder<'a, S> {
 
     #[inline]
     fn serialize_u128(self, value: u128) -> Done {
-        self.tag(Tag::Natural).number(value).done()
+        self.0.put_natural(value);
+        Ok(())
     }
 
     #[inline]
     fn serialize_i128(self, value: i128) -> Done {
-        match u128::try_from(value) {
-            Ok(natural) => self.serialize_u128(natural),
-            Err(_) => self.tag(Tag::Negative).number(!value as u128).done(),
-        }
+        self.0.put_integer(value);
+        Ok(())
     }
 
     fn serialize_f64(self, value: f64) -> Done {
@@ -170,7 +213,7 @@ impl<'e, 'a, S: Sink> ser::Serializer for &'e mut Encoder<'a, S> {
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Done {
-        self.tag(Tag::Some).nested(value)
+        value.serialize(self.tag(Tag::Some))
     }
 
     fn serialize_unit(self) -> Done {
@@ -186,14 +229,14 @@ impl<'e, 'a, S: Sink> ser::Serializer for &'e mut Encoder<'a, S> {
     }
 
     fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: Name, value: &T) -> Done {
-        self.nested(value)
+        value.serialize(self)
     }
 
     fn serialize_newtype_variant<T>(self, _: Name, _: u32, variant: Name, value: &T) -> Done
     where
         T: Serialize + ?Sized,
     {
-        self.variant(variant).nested(value)
+        value.serialize(self.variant(variant))
     }
 
     fn serialize_seq(self, _: Option<usize>) -> Result<Self, Error> {
@@ -204,15 +247,8 @@ impl<'e, 'a, S: Sink> ser::Serializer for &'e mut Encoder<'a, S> {
         Ok(self.tag(Tag::List))
     }
 
-    #[inline]
-    fn serialize_tuple_struct(self, name: Name, _: usize) -> Result<TupleStruct<'e, 'a, S>, Error> {
-        Ok(TupleStruct {
-            name,
-            parent: self.1,
-            encoder: self.tag(Tag::List),
-            fields: Default::default(),
-            len: 0,
-        })
+    fn serialize_tuple_struct(self, _: Name, _: usize) -> Result<Self, Error> {
+        Ok(self.tag(Tag::List))
     }
 
     fn serialize_tuple_variant(self, _: Name, _: u32, name: Name, _: usize) -> Result<Self, Error> {
@@ -247,7 +283,7 @@ macro_rules! collection {
 
             $(fn $method<T: Serialize + ?Sized>(&mut self, $($name: Name,)? value: &T) -> Done {
                 $($name.serialize(&mut **self)?;)?
-                self.nested(value)
+                value.serialize(&mut **self)
             })+
 
             fn end(self) -> Done {
@@ -260,49 +296,9 @@ macro_rules! collection {
 collection! {
     SerializeSeq: serialize_element();
     SerializeTuple: serialize_element();
+    SerializeTupleStruct: serialize_field();
     SerializeTupleVariant: serialize_field();
     SerializeMap: serialize_key(), serialize_value();
     SerializeStruct: serialize_field(name);
     SerializeStructVariant: serialize_field(name);
-}
-
-/// Its fields have no names, so two keys that skip different ones would be written alike.
-struct TupleStruct<'e, 'a, S> {
-    encoder: &'e mut Encoder<'a, S>,
-    name: Name,
-    parent: (Extent, Name),
-    fields: [Extent; 12],
-    len: usize,
-}
-
-impl<S: Sink> ser::SerializeTupleStruct for TupleStruct<'_, '_, S> {
-    type Ok = ();
-    type Error = Error;
-
-    #[inline]
-    fn serialize_field<T: Serialize + ?Sized>(&mut self, value: &T) -> Done {
-        if let Some(field) = self.fields.get_mut(self.len) {
-            *field = Extent::of(value);
-        }
-        self.len += 1;
-        self.encoder.nested(value)
-    }
-
-    #[inline]
-    fn end(self) -> Done {
-        let (whole, path) = self.parent;
-        // In any other type that holds the struct, a gap may be an enum's tag or another field.
-        let is_the_struct = || {
-            let path = path.split('<').next().unwrap_or(path);
-            path.rsplit("::").next() == Some(self.name)
-        };
-        let fields = self.fields.get(..self.len);
-        if fields.is_some_and(|fields| whole.has_gap(fields)) && is_the_struct() {
-            return Err(ser::Error::custom(format_args!(
-                "the tuple struct {} skips a field and could pass for another key, so name its fields",
-                self.name
-            )));
-        }
-        self.encoder.tag(Tag::End).done()
-    }
 }

@@ -25,9 +25,34 @@ impl Writer<'_> {
     pub fn insert(&self, key: Key, value: &[u8], ttl: Option<Duration>) -> Result<(), InsertError> {
         let (reading, lifetimes) = (self.shards.clock().now_for(ttl), self.shards.lifetimes());
         let intent = |_: &mut _, now| Intent::Insert(self.life(lifetimes.expiry(now, ttl), now));
-        self.notifying(|removals| self.store(key, value, reading, removals, intent))?;
-        self.patrol(key, value.len());
-        Ok(())
+        let outcome = self.notifying(|removals| self.store(key, value, reading, removals, intent));
+        self.end_insert(key, value.len(), outcome)
+    }
+
+    /// What follows any insert of a value of `len`. If it was refused, the old value is out of date.
+    #[inline(always)]
+    pub(super) fn end_insert(
+        &self,
+        key: Key,
+        len: usize,
+        outcome: Result<bool, InsertError>,
+    ) -> Result<(), InsertError> {
+        match outcome {
+            Ok(_) => self.patrol(key, len),
+            Err(_) => self.remove_outdated(key),
+        }
+        outcome.map(drop)
+    }
+
+    /// The curve is not told, since the entry may have fitted in a larger cache.
+    #[cold]
+    fn remove_outdated(&self, key: Key) {
+        let now = self.shards.clock().now_if_needed();
+        self.change(self.shards.of(key), now, |state, cx| {
+            state.segment.remove(key, cx, |_| ())?;
+            state.flights.cancel(key.bytes);
+            Ok(())
+        });
     }
 
     /// Carries out `intent`, which gets the locked shard and the time, and may be asked again. Says

@@ -34,6 +34,7 @@ impl Writer<'_> {
         let (size, max) = (len.saturating_add(key.bytes.len()), bounds.max_entry());
         if size > max {
             self.shards.counters().unencodable.add();
+            self.remove(key, |_| ());
             return Err(InsertError::TooLarge { size, max });
         } else if bounds.is_large(size) {
             let mut pieces = [IoSlice::new(&[]); MOST_PIECES];
@@ -74,8 +75,8 @@ impl Writer<'_> {
         let now = ttl.map_or_else(|| clock.now_for_one_try(), |_| clock.now());
         let intent = |_: &mut _, now| Intent::Insert(self.life(lifetimes.expiry(now, ttl), now));
         let pending = PendingWrite::new(*self, key, pieces, None, None);
-        self.notifying(|removals| pending.finish(&intent, &mut Context { now, removals }))?;
-        self.patrol(key, length(pieces));
-        Ok(())
+        let outcome =
+            self.notifying(|removals| pending.finish(&intent, &mut Context { now, removals }));
+        self.end_insert(key, length(pieces), outcome)
     }
 }

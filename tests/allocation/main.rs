@@ -66,6 +66,15 @@ fn traffic(cache: &Cache, rng: &mut fastrand::Rng, out: &mut Vec<u8>) {
 }
 
 #[test]
+fn a_large_value_that_is_turned_into_a_vec_is_let_go() {
+    let before = BYTES_HELD.get();
+    let cache = Cache::new(16 * MIB).unwrap();
+    cache.insert("key", [0; 100_000]).unwrap();
+    drop((Vec::from(cache.get("key").unwrap()), cache));
+    assert!(BYTES_HELD.get() - before < 1_000);
+}
+
+#[test]
 fn values_in_pieces_and_dropping_keys_allocate_nothing() {
     use ringbin::bytes::Buf;
 

@@ -37,12 +37,12 @@ fn an_eighth_of_the_capacity_fits_whatever_the_cache_holds() {
             for len in [100, 2_000] {
                 insert_all(&cache, 1..capacity / len, len);
                 cache.insert(key(0), &value).unwrap();
+                assert!(cache.peek(key(0)).unwrap() == value);
                 let (size, longer) = (max + 1, [&value[..], &[0]].concat());
                 assert_eq!(
                     cache.insert(key(0), longer),
                     Err(InsertError::TooLarge { size, max })
                 );
-                assert!(cache.peek(key(0)).unwrap() == value);
             }
         }
     }

@@ -68,11 +68,11 @@ fn a_key_alone_may_be_of_the_largest_size() {
         let max = cache.max_entry_size();
         let key = long_key(0, max);
         cache.insert(&key, "").unwrap();
+        assert_eq!(cache.get(&key).unwrap(), "");
         assert_eq!(
             cache.insert(&key, "x"),
             Err(InsertError::TooLarge { size: max + 1, max })
         );
-        assert_eq!(cache.get(&key).unwrap(), "");
     }
 }
 

@@ -54,30 +54,54 @@ fn a_refusal_names_the_option_that_lets_the_entry_in() {
 }
 
 #[test]
-fn an_oversized_overwrite_leaves_a_full_cache_as_it_was() {
+fn an_oversized_overwrite_removes_the_old_value_and_no_other() {
+    type Insert = fn(&Cache, &[u8], &[u8]) -> Result<(), InsertError>;
+    let inserts: [Insert; 5] = [
+        |cache, key, value| cache.insert(key, value),
+        |cache, key, value| cache.insert_with_ttl(key, value, ms(1)),
+        |cache, key, value| cache.insert_buf(key, value),
+        |cache, key, value| cache.insert_buf_with_ttl(key, value, ms(1)),
+        |cache, key, value| cache.insert_many([(key, value)]),
+    ];
     for builder in builders(64 * KIB) {
         let (cache, log) = Log::build(builder);
         insert_all(&cache, 0..2_000, 100);
-        let (entries, mut stats) = (cache.iter().collect::<Vec<_>>(), cache.stats());
-        log.take();
+        for insert in inserts {
+            let (mut entries, before) = (cache.iter().collect::<Vec<_>>(), cache.stats());
+            let (old, oversized) = (entries.remove(0), vec![1; cache.max_entry_size()]);
+            log.take();
 
-        let oversized = vec![1; cache.max_entry_size()];
-        assert!(cache.insert(&entries[0].key, oversized).is_err());
-        stats.rejections += 1;
-        assert!(cache.iter().eq(entries));
-        assert_eq!((cache.stats(), log.take()), (stats, vec![]));
+            assert!(insert(&cache, &old.key, &oversized).is_err());
+            assert!(!cache.contains_key(&old.key) && cache.len() == entries.len());
+            assert!(entries.iter().all(|it| cache.contains_key(&it.key)));
+            let after = cache.stats();
+            assert_eq!(after.rejections, before.rejections + 1);
+            assert_eq!((after.removals, log.take().len()), (before.removals + 1, 1));
+        }
     }
 }
 
 #[test]
-fn a_batch_stops_at_its_first_refusal_and_takes_nothing_after_it() {
+fn a_batch_goes_on_after_a_refusal_and_gives_the_first() {
     for cache in caches(64 * KIB) {
         for refused in [0, 15, 16, 17, 40] {
-            cache.clear();
-            let len = |number| if number == refused { 64 * KIB } else { 1 };
-            let mut entries = (0..50).map(|number| (key(number), vec![0; len(number)]));
-            assert!(cache.insert_many(&mut entries).is_err());
-            assert_eq!((cache.len(), entries.len()), (refused, 49 - refused));
+            insert_all(&cache, 0..50, 5);
+            let is_refused = |number| number == refused || number == 45;
+            let len = |number| {
+                if is_refused(number) {
+                    64 * KIB + number
+                } else {
+                    1
+                }
+            };
+            let entries = (0..50).map(|number| (key(number), vec![0; len(number)]));
+            let (size, max) = (len(refused) + 8, cache.max_entry_size());
+            let outcome = cache.insert_many(entries);
+            assert_eq!(outcome, Err(InsertError::TooLarge { size, max }));
+            for number in 0..50 {
+                let stored = cache.view(key(number), <[u8]>::len);
+                assert_eq!(stored, (!is_refused(number)).then_some(1));
+            }
         }
     }
 }

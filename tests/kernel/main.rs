@@ -176,8 +176,10 @@ impl Load {
         self.check(cache, BOUND, "shrunk");
         self.write(cache, capacity / 2, 20_000);
         self.check(cache, BOUND, "shrunk and written");
+        let keys: Vec<_> = cache.keys().step_by(9).collect();
         cache.clear();
         assert_eq!(cache.iter().next(), None);
+        assert!(!keys.into_iter().any(|key| cache.contains_key(key)));
         self.check(cache, cleared, "cleared");
         cache.resize(capacity).unwrap();
         self.write(cache, capacity, 20_000);
@@ -282,7 +284,7 @@ fn memory_locked_before_the_first_large_value_stays_within_the_capacity() {
 }
 
 /// With a `len`, the cache is full of such values before the system begins to refuse.
-fn swing_while_refused(len: Option<usize>) {
+fn swing_while_refused(len: Option<usize>, error: i32) {
     const CAPACITY: usize = 16 << 20;
     alone(|| {
         let mut load = Load::new(resident);
@@ -291,7 +293,7 @@ fn swing_while_refused(len: Option<usize>) {
             load.write(&cache, CAPACITY, len);
             cache
         });
-        if !system::refuse_madvise() {
+        if !system::disable_madvise(error) {
             return skip("the system has no seccomp filters");
         }
         let cache = full.unwrap_or_else(|| Cache::new(CAPACITY).unwrap());
@@ -308,15 +310,21 @@ fn swing_while_refused(len: Option<usize>) {
 
 #[test]
 fn a_system_that_refuses_pages_from_the_start_keeps_the_capacity() {
-    swing_while_refused(None);
+    swing_while_refused(None, libc::EPERM);
+}
+
+/// QEMU before 7.1 does so.
+#[test]
+fn a_system_that_only_pretends_to_take_pages_serves_no_cleared_value() {
+    swing_while_refused(None, 0);
 }
 
 #[test]
 fn a_system_that_refuses_pages_once_small_values_fill_the_cache_keeps_the_capacity() {
-    swing_while_refused(Some(1_000));
+    swing_while_refused(Some(1_000), libc::EPERM);
 }
 
 #[test]
 fn a_system_that_refuses_pages_once_large_values_fill_the_cache_keeps_the_capacity() {
-    swing_while_refused(Some(20_000));
+    swing_while_refused(Some(20_000), libc::EPERM);
 }

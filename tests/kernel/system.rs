@@ -149,8 +149,9 @@ pub fn locked() -> usize {
     total("Locked:")
 }
 
-/// Makes `madvise` fail with `EPERM` in this thread from now on, and says whether it could.
-pub fn refuse_madvise() -> bool {
+/// Makes `madvise` do nothing in this thread from now on, and give `error`, or success if that is zero.
+/// Says whether it could.
+pub fn disable_madvise(error: i32) -> bool {
     use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W, c_ulong};
 
     let step = |code: u32, k, jf| libc::sock_filter {
@@ -163,7 +164,7 @@ pub fn refuse_madvise() -> bool {
         // The number of the call comes first.
         step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
         step(BPF_JMP | BPF_JEQ, libc::SYS_madvise as u32, 1),
-        step(BPF_RET, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32, 0),
+        step(BPF_RET, libc::SECCOMP_RET_ERRNO | error as u32, 0),
         step(BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
     ];
     let program = libc::sock_fprog {
@@ -175,6 +176,6 @@ pub fn refuse_madvise() -> bool {
     unsafe {
         libc::prctl(libc::PR_SET_NO_NEW_PRIVS, on, none, none, none) == 0
             && libc::prctl(libc::PR_SET_SECCOMP, mode, &raw const program) == 0
-            && libc::madvise(ptr::null_mut(), 0, libc::MADV_NORMAL) != 0
+            && (libc::madvise(ptr::null_mut(), 0, libc::MADV_NORMAL) != 0) == (error != 0)
     }
 }

@@ -22,7 +22,9 @@ fn a_write_or_removal_during_a_load_wins() {
                 .unwrap()
         },
     ];
-    let removals: [fn(&Cache); 7] = [
+    let removals: [fn(&Cache); 9] = [
+        |cache| assert!(cache.insert(KEY, vec![0; 1 << 20]).is_err()),
+        |cache| assert!(cache.insert_buf(KEY, &vec![0; 1 << 20][..]).is_err()),
         |cache| assert!(!cache.remove(KEY)),
         |cache| cache.update(KEY, |_| Update::Remove).unwrap(),
         |cache| assert!(!cache.set_ttl(KEY, Some(Duration::ZERO))),
@@ -54,7 +56,7 @@ fn a_write_or_removal_during_a_load_wins() {
 fn calls_that_leave_the_key_alone_leave_its_load_alone() {
     for cache in caches() {
         let finish = blocked_load(&cache);
-        cache.insert(KEY, vec![0; 1 << 20]).unwrap_err();
+        (cache.update(KEY, |_| Update::Set(vec![0; 1 << 20].into()))).unwrap_err();
         cache.update(KEY, |_| Update::Keep).unwrap();
         cache.set_ttl(KEY, Some(Duration::from_secs(1)));
         cache

@@ -232,6 +232,25 @@ fn a_request_over_a_size_limit_is_blamed_on_that_limit() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn an_insert_that_the_server_refuses_removes_the_old_value() {
+    for (setting, len) in [
+        ("maxmemory 1", 1),
+        ("client-query-buffer-limit 1mb", 3 << 20),
+        ("proto-max-bulk-len 1mb", 3 << 20),
+    ] {
+        let server = Server::start("");
+        let near = connect(&server);
+        server.run("SET key old");
+        warm(&near, "key", "old");
+        server.run(&format!("CONFIG SET {setting}"));
+        let error = block(near.insert("key", vec![b'x'; len])).unwrap_err();
+        assert_eq!(get(&near, "key"), None, "{setting}");
+        assert!(error.to_string().contains("was removed"), "{error}");
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn a_small_write_that_loses_its_connection_blames_no_limit() {
     let server = Server::start("");
     let near = connect(&server);

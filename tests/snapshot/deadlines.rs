@@ -75,11 +75,16 @@ fn a_wall_clock_that_is_behind_lengthens_no_life() {
 }
 
 #[test]
-fn the_new_caches_time_to_live_does_not_apply() {
-    let entries = [("lasting", None, None), ("timed", Some(5), None)];
+fn an_entry_with_no_deadline_gets_the_new_caches_time_to_live() {
+    let entries = [
+        ("lasting", None, None),
+        ("timed", Some(5), None),
+        ("idling", None, Some(5)),
+    ];
     let cache = Cache::builder(MIB).time_to_live(HOUR).build().unwrap();
     (Scratch::new().restore(&saved(wall_clock(), &entries), &cache)).unwrap();
-    assert_eq!(cache.ttl("lasting"), Some(None));
+    assert_left(&cache, "lasting", HOUR);
+    assert_left(&cache, "idling", HOUR);
     assert_left(&cache, "timed", 5 * HOUR);
 }
 

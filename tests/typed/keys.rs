@@ -1,13 +1,16 @@
 //! Namespaces, and keys that must not meet.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
+use std::hash::Hash;
+use std::net::SocketAddr;
 
 use ringbin::TypedError;
 use serde::Serialize;
 
+use crate::shapes::Random;
 use crate::support::*;
 
-fn assert_distinct<K: Serialize>(keys: &[K]) {
+fn assert_distinct<K: Serialize + Hash + Eq>(keys: &[K]) {
     let table = cache().typed::<K, usize>("");
     for (at, key) in keys.iter().enumerate() {
         table.insert(key, &at).unwrap();
@@ -19,7 +22,7 @@ fn assert_distinct<K: Serialize>(keys: &[K]) {
 
 #[test]
 fn different_keys_never_share_a_value() {
-    #[derive(Serialize)]
+    #[derive(PartialEq, Eq, Hash, Serialize)]
     struct Filter {
         #[serde(skip_serializing_if = "Option::is_none")]
         from: Option<u8>,
@@ -27,7 +30,7 @@ fn different_keys_never_share_a_value() {
         to: Option<u8>,
     }
 
-    #[derive(Serialize)]
+    #[derive(PartialEq, Eq, Hash, Serialize)]
     enum Id {
         Nobody,
         Anybody,
@@ -53,7 +56,6 @@ fn different_keys_never_share_a_value() {
     assert_distinct(&[(vec![1], vec![]), (vec![], vec![1]), (vec![13], vec![11])]);
     assert_distinct(&[vec![vec![0_u8; 0]], vec![], vec![vec![], vec![]]]);
     assert_distinct(&[0, -1, 1, 127, 128, -128, -129, i128::MIN, i128::MAX]);
-    assert_distinct(&[0.0, 1.0, -1.0, f64::MAX]);
     assert_distinct(&[[(1, 2)], [(2, 1)]].map(BTreeMap::from));
 }
 
@@ -109,49 +111,94 @@ fn a_key_that_cannot_be_encoded_is_refused_and_absent_but_still_loads() {
 
 #[test]
 fn tuple_keys_that_skip_different_fields_never_share_a_value() {
-    #[derive(Serialize)]
+    #[derive(PartialEq, Eq, Hash, Serialize)]
     struct Range<T>(
         u64,
         #[serde(skip_serializing_if = "Option::is_none")] Option<T>,
         #[serde(skip_serializing_if = "Option::is_none")] Option<T>,
     );
 
-    fn check<K: Serialize>(keys: [K; 2]) {
-        let table = cache().typed::<K, usize>("");
-        let stored = [0, 1].map(|at| table.insert(&keys[at], &at));
-        assert!(stored.iter().any(Result::is_err));
-        for (at, stored) in stored.iter().enumerate() {
-            assert_eq!(table.get(&keys[at]), stored.is_ok().then_some(at));
-            if let Err(error) = stored {
-                assert!(matches!(error, TypedError::Key(_)));
-                assert!(error.to_string().contains("name"), "{error}");
-            }
-        }
-    }
+    assert_distinct(&[Range(1, Some(1_u8), None), Range(1, None, Some(1))]);
+    assert_distinct(&[Range(1, Some("a"), None), Range(1, None, Some("a"))].map(|key| vec![key]));
+}
 
-    check([Range(1, Some(1_u8), None), Range(1, None, Some(1))]);
-    check([Range(1, Some("a"), None), Range(1, None, Some("a"))].map(|key| (7, Some(key))));
+#[derive(Clone, PartialEq, Eq, Hash, Serialize)]
+#[serde(untagged)]
+enum Untagged {
+    User(u8),
+    Order(u8),
+}
+
+#[derive(Clone, PartialEq, Eq, Hash, Serialize)]
+struct Scoped<T> {
+    #[serde(skip)]
+    tenant: T,
+    name: T,
 }
 
 #[test]
-fn padding_in_a_tuple_key_is_not_taken_for_a_skipped_field() {
-    #[derive(Serialize)]
-    #[repr(C)]
-    struct Padded(u8, u64, (), u16, u32);
-
-    #[derive(Serialize)]
-    struct Mixed(u8, String, bool, u32);
-
-    #[derive(Serialize)]
-    #[serde(untagged)]
-    enum Within {
-        One(Padded),
-        Other(Mixed),
+fn keys_that_serialise_alike_have_entries_and_loads_of_their_own() {
+    fn check<K: Serialize + Hash + Eq>([one, other]: [K; 2]) {
+        let table = cache().typed::<K, u8>("");
+        let inner = || {
+            table
+                .get_or_load(&other, || Ok::<_, ()>(None))
+                .map(|_| Some(1))
+        };
+        assert_eq!(table.get_or_load(&one, inner), Ok(Some(1)));
+        assert_eq!(table.get(&other), None);
+        table.insert(&other, &2).unwrap();
+        assert!(table.cache().len() == 2 && table.remove(&other));
+        assert_eq!(table.get(&one), Some(1));
     }
 
-    let padded = |n| Padded(n, 2, (), 3, 4);
-    let mixed = |n| Mixed(n, "a".into(), true, 4);
-    assert_distinct(&[1, 2].map(padded));
-    assert_distinct(&[1, 2].map(mixed));
-    assert_distinct(&[Within::One(padded(1)), Within::Other(mixed(1))]);
+    check([Untagged::User(7), Untagged::Order(7)]);
+    check([1, 2].map(|tenant| Scoped { tenant, name: 1 }));
+    check(["[fe80::1%1]:80", "[fe80::1%2]:80"].map(|it| it.parse::<SocketAddr>().unwrap()));
+}
+
+impl Random for Untagged {
+    fn random(rng: &mut fastrand::Rng) -> Self {
+        [Self::User, Self::Order][rng.usize(..2)](rng.u8(..2))
+    }
+}
+
+impl<T: Random> Random for Scoped<T> {
+    fn random(rng: &mut fastrand::Rng) -> Self {
+        let (tenant, name) = Random::random(rng);
+        Self { tenant, name }
+    }
+}
+
+#[test]
+fn random_keys_share_an_entry_just_if_they_are_equal_and_still_hit_after_a_restart() {
+    fn check<K: Random + Serialize + Hash + Eq>() {
+        let (mut rng, mut map) = (fastrand::Rng::with_seed(1), HashMap::new());
+        let (before, after) = (cache().typed::<K, u16>(""), cache().typed::<K, u16>(""));
+        for turn in 0..500 {
+            let key = K::random(&mut rng);
+            assert_eq!(before.get(&key), map.get(&key).copied());
+            before.insert(&key, &turn).unwrap();
+            map.insert(key, turn);
+        }
+        let file = tempfile::NamedTempFile::new().unwrap().into_temp_path();
+        assert_eq!(before.cache().save(&file).unwrap(), map.len());
+        after.cache().restore(&file).unwrap();
+        assert!(map.iter().all(|(key, &turn)| after.get(key) == Some(turn)));
+    }
+
+    check::<Vec<Untagged>>();
+    check::<Scoped<u8>>();
+    check::<Scoped<String>>();
+    check::<Scoped<Option<Vec<u8>>>>();
+    check::<(Scoped<i128>, Option<Untagged>)>();
+    check::<Scoped<Scoped<(bool, char)>>>();
+    check::<BTreeMap<u8, Scoped<Vec<String>>>>();
+}
+
+#[test]
+fn a_long_key_is_not_stored_twice_for_its_hash() {
+    let table = cache().typed::<(u64, String), ()>("");
+    table.insert(&(u64::MAX, "x".repeat(1_000)), &()).unwrap();
+    assert!(table.cache().stats().payload_bytes < 1_030);
 }

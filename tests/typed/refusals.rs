@@ -96,6 +96,7 @@ fn a_value_that_would_never_decode_is_refused() {
 fn a_variant_that_would_be_read_as_an_earlier_one_is_refused() {
     assert_refused(MessagePack, Either::<u8, u64>::Right(5), &["untagged"]);
     assert_kept(MessagePack, Either::<u8, u64>::Right(500));
+    assert_refused(MessagePack, Either::<u8, u8>::Right(5), &["untagged"]);
 }
 
 #[test]

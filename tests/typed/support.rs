@@ -12,7 +12,7 @@ pub fn never<T>() -> Result<Option<T>, ()> {
 }
 
 /// A number that cannot be encoded if it is odd.
-#[derive(Debug, PartialEq, Deserialize)]
+#[derive(Debug, PartialEq, Eq, Hash, Deserialize)]
 pub struct Even(pub u8);
 
 impl Serialize for Even {

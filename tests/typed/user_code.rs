@@ -19,7 +19,7 @@ fn hook(event: &str) {
     HOOK.with_borrow(Rc::clone)(event);
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 struct Meddler(u8);
 
 impl Serialize for Meddler {

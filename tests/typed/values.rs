@@ -120,16 +120,23 @@ fn neither_codec_reads_the_others_values() {
 }
 
 #[test]
-fn a_refused_write_says_why_and_keeps_the_old_value() {
+fn a_refused_write_says_why_and_removes_the_old_value_and_its_load() {
     let table = cache().typed::<u8, (Even, String)>("");
-    table.insert(&1, &(Even(2), "old".into())).unwrap();
-    let odd = table.insert(&1, &(Even(3), String::new())).unwrap_err();
-    assert!(matches!(odd, TypedError::Value(_)) && odd.to_string().contains("it is odd"));
-    let large = table
-        .insert(&1, &(Even(4), "x".repeat(1 << 20)))
-        .unwrap_err();
-    assert!(large.to_string().contains("max_entry_size"), "{large}");
-    assert_eq!(table.get(&1), Some((Even(2), "old".into())));
+    let old = || (Even(2), "old".into());
+    for (new, cause) in [
+        ((Even(3), String::new()), "it is odd"),
+        ((Even(4), "x".repeat(1 << 20)), "max_entry_size"),
+    ] {
+        table.insert(&1, &old()).unwrap();
+        let error = table.insert(&1, &new).unwrap_err();
+        assert_eq!(matches!(error, TypedError::Value(_)), new.0 == Even(3));
+        assert!(error.to_string().contains(cause), "{error}");
+        assert_eq!(table.get(&1), None);
+
+        let load = || table.insert(&1, &new).err().map(|_| Some(old())).ok_or(());
+        assert_eq!(table.get_or_load(&1, load), Ok(Some(old())));
+        assert_eq!(table.get(&1), None);
+    }
 }
 
 #[test]

@@ -165,7 +165,10 @@ impl<'a> Worker<'a> {
                 self.truth.end_write(number, ttl);
                 self.tally.stored.add(1);
             }
-            Err(InsertError::TooLarge { max, .. }) if size > max => self.tally.refused.add(1),
+            Err(InsertError::TooLarge { max, .. }) if size > max => {
+                self.truth.end_write(number, None);
+                self.tally.refused.add(1);
+            }
             Err(error) => panic!("{size} bytes: {error}"),
         }
     }
