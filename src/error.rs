@@ -30,11 +30,25 @@ pub enum InsertError {
         /// The largest size that the cache takes.
         max: usize,
     },
+    /// The system will not map memory for the entry, though the cache has evicted all that it could.
+    NoAddressSpace {
+        /// The length of its key and value together.
+        size: usize,
+    },
 }
 
 impl fmt::Display for InsertError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self::TooLarge { size, max } = self;
+        let (size, max) = match self {
+            Self::TooLarge { size, max } => (size, max),
+            Self::NoAddressSpace { size } => {
+                return write!(
+                    f,
+                    "the system would not map memory for an entry of {size} bytes; raise the process's \
+                     limit on address space to three times the capacity, or lower the capacity"
+                );
+            }
+        };
         if *max == 0 {
             return write!(
                 f,

@@ -19,11 +19,14 @@
 //! 1. **Never a wrong value.** Whole keys are compared: a read gives the latest value or a miss.
 //! 2. **`Ok` means stored.** An insert that is refused removes the key's old value, which is out of date.
 //! 3. **The capacity is all the memory**, whatever the entries' sizes, apart from temporary scratch
-//!    space. A value that you still hold after its entry has left is your memory.
-//! 4. **No allocation** to insert, remove or read in place, in the steady state.
+//!    space. A value that you still hold after its entry has left is your memory, and dropping it
+//!    never takes the cache over its capacity.
+//! 4. **No allocation** to insert, remove or read in place, in the steady state, but for one small handle
+//!    for each large entry, which counts within the capacity.
 //! 5. **No eviction while there is room.** A segment whose entries are each at most 1/64 of it evicts
 //!    nothing until they and their overhead fill three quarters of it. With default segments, a cache
 //!    of 16 MiB or more evicts nothing until it is 70% full, if no entry is over 1/64 of the cache.
+//!    That holds after any removals too.
 //! 6. **Exact order.** Within a segment, FIFO, LRU and LFU pick the textbook victim.
 //! 7. **Bounded work.** A call costs the same in a cache of any size, unless it
 //!    concerns every entry. There are no background threads. The exceptions are [`Policy::LruK`],

@@ -118,8 +118,8 @@ impl Builder {
         self
     }
 
-    /// Makes sure that entries of this size fit, by using fewer and larger segments. By default, an
-    /// entry of up to an eighth of the capacity fits.
+    /// Makes sure that entries of this size fit. By default, an entry of up to an eighth of the capacity
+    /// does. For a larger one, the cache uses fewer and larger segments.
     ///
     /// `bytes` may be up to 40% of a capacity between 32 KiB and 4 GiB, and up to 1,000 MiB in a larger
     /// cache. Larger entries may fit too: [`Cache::max_entry_size`] gives the exact bound.
@@ -221,6 +221,7 @@ impl Builder {
     ///
     /// A hit then writes to the record, so readers of a segment take its lock one at a time. Under the
     /// default policy and FIFO, they still share it for a key that is read many times in a millisecond.
+    /// On Linux such a key's deadline may lag by a tick of the system's coarse clock, which is 1 to 10 ms.
     ///
     /// ```
     /// # use std::time::Duration;

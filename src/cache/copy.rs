@@ -6,9 +6,12 @@ use super::handle::Cache;
 use crate::store::RecordBuffer;
 
 /// The slices that an eviction order is cut into. More would merge orders more finely.
-pub const RANKS: usize = 64;
+const SLICES: usize = 64;
 
-/// Records in the order of their ranks: how far along their segment's eviction order each is.
+/// A slice of each of the four heats.
+pub const RANKS: usize = 4 * SLICES;
+
+/// Records in the order of their ranks: how hot each is, and then how far along its segment's eviction order.
 pub struct SegmentCopy {
     pub records: RecordBuffer,
     /// The bytes of the records of each rank.
@@ -36,13 +39,13 @@ impl Cache {
         let segment = &self.shards().all()[number].lock.read().segment;
         let live = segment.store().live();
         copy.records.try_reserve(segment.store())?;
-        let (mut passed, mut rank) = (0, 0);
-        segment.coldest_first(|record| {
-            while passed >= live as u64 * (rank as u64 + 1) / RANKS as u64 {
-                rank += 1;
+        let (mut passed, mut slice) = (0, 0);
+        segment.coldest_first(|record, heat| {
+            while passed >= live as u64 * (slice as u64 + 1) / SLICES as u64 {
+                slice += 1;
             }
             copy.records.push(record);
-            copy.bytes[rank] += record.len();
+            copy.bytes[usize::from(heat) * SLICES + slice] += record.len();
             passed += record.len() as u64;
         });
         Ok(())

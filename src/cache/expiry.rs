@@ -33,8 +33,7 @@ impl Cache {
         value: impl AsRef<[u8]>,
         ttl: Duration,
     ) -> Result<(), InsertError> {
-        let key = self.shards().key_to_write(key.as_ref());
-        self.store(key, value.as_ref(), Some(ttl))
+        self.store(key.as_ref(), value.as_ref(), Some(ttl))
     }
 
     /// Like [`insert_buf`](Self::insert_buf), for an entry that expires after `ttl`.
@@ -73,7 +72,7 @@ impl Cache {
     pub fn get_entry(&self, key: impl AsRef<[u8]>) -> Option<Entry> {
         let shards = self.shards();
         let (key, now) = (shards.key(key.as_ref()), shards.clock().now_for_one_try());
-        shards.read_locked(key, &mut { now }, |hit| {
+        shards.read_locked(key.bytes, key.hash, &mut { now }, |hit| {
             // Another thread may have moved the time on since the entry was found to be live.
             let last = |record: Record| record.due().before(Duration::from_millis(1));
             hit.map(|record| Entry::new(record, shards.clock().refresh(now).min(last(record))))
@@ -119,7 +118,7 @@ impl Cache {
         let reading = shards.clock().now_for(ttl);
         self.writer().widen_to_rewrite(key);
         self.writer().change(shards.of(key), reading, |state, cx| {
-            let place = state.segment.find(key, |_| cx.now)?.map(|(place, _)| place);
+            let place = state.segment.find(key, cx.now)?.map(|(place, _)| place);
             if let Some(place) = place {
                 (state.segment).set_deadline(key.hash, place, cx.now.after_any(ttl), cx);
             }

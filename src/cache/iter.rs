@@ -133,7 +133,7 @@ impl Iterator for Iter {
                 if !self.has_values {
                     records.clear();
                     let segment = &shards.all()[number].lock.read().segment;
-                    segment.coldest_first(|record| records.push_key(record));
+                    segment.coldest_first(|record, _| records.push_key(record));
                     continue;
                 }
                 let copied = self.cache.copy_segment(number, &mut self.copy);
@@ -184,7 +184,7 @@ mod tests {
         let cache = Cache::builder(1 << 20).segments(1).build().unwrap();
         cache.insert_many((0..100).map(|n| ([n], ""))).unwrap();
         let mut visits = 0;
-        (cache.shards().all()[0].lock.read().segment).coldest_first(|record| {
+        (cache.shards().all()[0].lock.read().segment).coldest_first(|record, _| {
             visits += 1;
             cache.get(record.key);
         });

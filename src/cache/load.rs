@@ -218,7 +218,12 @@ impl Cache {
     /// The value of `key`, unless the call may have to load.
     #[inline(always)]
     fn cached(&self, key: &[u8]) -> Result<Bytes, Found<Loaded>> {
-        match read_before_load(self.shards(), key, |record| record.to_bytes()) {
+        match read_before_load(
+            self.shards(),
+            key,
+            #[inline(always)]
+            |record| record.to_bytes(),
+        ) {
             Some((value, None)) => Ok(value),
             Some((value, Some(deadline))) => Err(Found::Ageing(value.into(), deadline)),
             None => Err(Found::Nothing),

@@ -47,7 +47,7 @@ impl Cache {
     /// Visits every record, expired or not, with its segment's number, the next victim first.
     pub(crate) fn for_each_record(&self, mut visit: impl FnMut(usize, Record)) {
         for (number, shard) in self.shards().all().iter().enumerate() {
-            (shard.lock.read().segment).coldest_first(|record| visit(number, record));
+            (shard.lock.read().segment).coldest_first(|record, _| visit(number, record));
         }
     }
 

@@ -14,7 +14,8 @@ impl Cache {
     /// cache. Making it mutable copies it. Once the entry has left, it no longer counts towards the
     /// capacity.
     ///
-    /// Either way this allocates. [`get_into`](Self::get_into) and [`view`](Self::view) do not.
+    /// The copy of a small value is allocated only while this thread's last one of about that length is
+    /// still held. [`get_into`](Self::get_into) and [`view`](Self::view) never allocate.
     ///
     /// ```
     /// # let cache = ringbin::Cache::new(1 << 20)?;
@@ -23,10 +24,15 @@ impl Cache {
     /// assert_eq!(cache.get("other"), None);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    #[inline(always)]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Option<Bytes> {
         let shards = self.shards();
         let key = shards.key(key.as_ref());
-        shards.read(key, |hit| hit.map(|it| it.to_bytes()))
+        shards.read(
+            key,
+            #[inline(always)]
+            |hit| hit.to_bytes_in(Some),
+        )
     }
 
     /// Appends the value of `key` to `out`, and gives its length.
@@ -66,10 +72,15 @@ impl Cache {
     /// assert_eq!(cache.view("primes", |value| value.iter().sum::<u8>()), Some(10));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
+    #[inline(always)]
     pub fn view<R>(&self, key: impl AsRef<[u8]>, f: impl FnOnce(&[u8]) -> R) -> Option<R> {
         let shards = self.shards();
         let key = shards.key(key.as_ref());
-        shards.read(key, |hit| hit.map(|it| shards.id().locked(|| f(it.value))))
+        shards.read(
+            key,
+            #[inline(always)]
+            |hit| Some(shards.id().locked(|| f(hit.value))),
+        )
     }
 
     /// Reads many keys, several times faster than one by one, because their waits for memory overlap.

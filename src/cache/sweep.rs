@@ -75,7 +75,7 @@ impl Cache {
             state.pauses.prune(Time::NEVER);
             state.segment.clear(cx);
         });
-        self.room().start_afresh();
+        self.room().start_afresh(self.shards());
         self.shards().track(|curve, clock| curve.on_clear(clock));
     }
 
@@ -142,5 +142,23 @@ impl Cache {
     fn sweep(&self, change: impl FnMut(&mut ShardState, &mut Context)) {
         self.shards();
         self.writer().change_all(change);
+    }
+}
+
+#[cfg(all(test, not(shuttle)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cleared_cache_is_as_if_it_had_never_had_a_large_value() {
+        let cache = Cache::new(4 << 20).unwrap();
+        for _ in 0..2 {
+            (0..20_u8).for_each(|key| cache.insert([key], [0; 300_000]).unwrap());
+            assert!(cache.room().bounds().is_shared() && cache.len() >= 10);
+            cache.clear();
+            let mut segments = cache.shards().all().iter().map(|shard| shard.lock.read());
+            assert!(segments.all(|state| !state.segment.store().lends()));
+            assert!(!cache.room().bounds().is_shared());
+        }
     }
 }

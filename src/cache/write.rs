@@ -36,8 +36,7 @@ impl Cache {
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
     ) -> Result<(), InsertError> {
-        let key = self.shards().key_to_write(key.as_ref());
-        self.store(key, value.as_ref(), None)
+        self.store(key.as_ref(), value.as_ref(), None)
     }
 
     /// Like [`insert`](Self::insert), for a value in several pieces, such as a header chained to a body.
@@ -66,11 +65,16 @@ impl Cache {
     /// The one copy of an insert's code. Each generic call would otherwise have its own.
     pub(super) fn store(
         &self,
-        key: Key,
+        key: &[u8],
         value: &[u8],
         ttl: Option<Duration>,
     ) -> Result<(), InsertError> {
+        let key = self.shards().key_to_write(key);
         self.writer().insert(key, value, ttl)
+    }
+
+    fn store_hashed(&self, key: Key, value: &[u8]) -> Result<(), InsertError> {
+        self.writer().insert(key, value, None)
     }
 
     /// Stores many entries in order, faster than one by one, because their waits for memory overlap.
@@ -110,7 +114,7 @@ impl Cache {
                 return outcome;
             }
             for &(key, value) in &hashed[..count] {
-                outcome = outcome.and(self.store(key, value, None));
+                outcome = outcome.and(self.store_hashed(key, value));
             }
         }
     }
@@ -125,7 +129,7 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn remove(&self, key: impl AsRef<[u8]>) -> bool {
-        let key = self.shards().key(key.as_ref());
+        let key = self.shards().key_to_write(key.as_ref());
         self.writer().remove(key, |_| ()).is_some()
     }
 
@@ -139,7 +143,7 @@ impl Cache {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn take(&self, key: impl AsRef<[u8]>) -> Option<Bytes> {
-        let key = self.shards().key(key.as_ref());
+        let key = self.shards().key_to_write(key.as_ref());
         self.writer().remove(key, |record| record.to_bytes())
     }
 

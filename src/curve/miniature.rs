@@ -172,7 +172,7 @@ impl Miniature {
 
     pub fn has(&self, name: &Hashed, now: Time) -> bool {
         self.segment
-            .find(name.key(), |_| now)
+            .find(name.key(), now)
             .expect(HAS_TIME)
             .is_some()
     }
@@ -198,7 +198,7 @@ impl Miniature {
     }
 
     pub fn set_deadline(&mut self, name: &Hashed, deadline: Time, now: Time) {
-        if let Some((_, old)) = self.segment.find(name.key(), |_| now).expect(HAS_TIME) {
+        if let Some((_, old)) = self.segment.find(name.key(), now).expect(HAS_TIME) {
             let expiry = Expiry {
                 deadline,
                 ..old.expiry()

@@ -26,7 +26,7 @@ impl<'a> Role<'a> {
         writer.shards().id().enter();
         let reading = writer.shards().clock().now_if_needed();
         writer.change_unreported(writer.shards().of(key), reading, None, |state, cx| {
-            let purpose = match state.segment.find(key, |_| cx.now)? {
+            let purpose = match state.segment.find(key, cx.now)? {
                 Some((_, record)) if Some(record.value) == unusable => Purpose::Replace,
                 Some((_, record)) => return Ok(Role::Reader(record.to_bytes())),
                 None => Purpose::Fill,
@@ -58,7 +58,7 @@ impl<'a> Role<'a> {
             return None;
         }
         let state = &mut *lock.write();
-        let found = state.segment.find(key, |_| now).ok()??;
+        let found = state.segment.find(key, now).ok()??;
         if !is_free(state) || found.1.expiry().deadline != deadline {
             return None;
         }

@@ -99,8 +99,11 @@ pub fn read_before_load<V>(
     key: &[u8],
     copy: impl FnOnce(Record) -> V,
 ) -> Option<(V, Option<Time>)> {
-    let hit = |record: Record| (copy(record), deadline_to_watch(shards, record));
-    let (value, deadline) = shards.read(shards.key(key), |record| record.map(hit))?;
+    let (value, deadline) = shards.read(
+        shards.key(key),
+        #[inline(always)]
+        |record| Some((copy(record), deadline_to_watch(shards, record))),
+    )?;
     Some((value, if_refresh_is_due(shards, deadline)))
 }
 

@@ -31,6 +31,16 @@ impl Budget {
         self.given.load(Acquire).wrapping_sub(taken) as i64
     }
 
+    /// What is owed.
+    #[inline]
+    pub fn debt(&self) -> usize {
+        self.balance()
+            .min(0)
+            .unsigned_abs()
+            .try_into()
+            .unwrap_or(usize::MAX)
+    }
+
     pub fn give(&self, amount: usize) {
         if amount > 0 {
             self.given.fetch_add(wide(amount), Release);

@@ -1,251 +1,192 @@
-//! A large entry's bytes in the heap, and the count of those who hold them.
+//! A large value in its block, and those who hold it.
 //!
-//! ```text
-//! │ header │ key │ padding to 16 │ value │
-//! ```
+//! Each value has one `Bytes`, made when it is written. Readers get clones of that, and so does each of
+//! the cache's own holds, which is an [`Extent`]. A value that only readers hold is theirs, and leaves the
+//! budget. Everything `unsafe` here rests on three invariants:
 //!
-//! The cache holds an extent through an [`Extent`], and a reader through a [`Share`]. When the last
-//! of the first goes while any of the second remain, the bytes are the callers' and leave the budget.
-//! Everything `unsafe` here rests on four invariants:
-//!
-//! 1. An extent is a block that its lane gave to nobody else. Its header holds a count of the lane's
-//!    `Arc`, so the mapping outlives it.
-//! 2. Its bytes are written once, before any other handle exists. After that only the count changes.
-//! 3. The count is [`OWNER`] for each `Extent` and each address that one has been turned into, plus
-//!    one for each `Share`. Whoever takes it to zero frees the block.
-//! 4. An [`ExtentRef`] borrows from one of those, so the count is not zero while it lasts.
+//! 1. A value's bytes are written once, before its `Bytes` exists.
+//! 2. The count in its header is [`OWNER`] for each `Extent`, plus [`SHARED`] while any clone of its
+//!    `Bytes` lasts. Whoever takes the count to zero has the block.
+//! 3. An [`ExtentRef`] borrows the bytes of a clone that is not dropped while it lasts.
 
 #![allow(unsafe_code)]
 
 use std::io::IoSlice;
-use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
-use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::ptr::{self, NonNull};
-use std::slice;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::{ptr, slice};
 
 use bytes::Bytes;
 
-use super::bins::{BLOCK_ALIGN, BlockId};
-use super::budget::Grant;
-use super::lane::{Lane, NoRoom};
-use crate::sync::AtomicU64;
+use super::block::{Block, HEADER, Header};
 
-/// There are three owners at most. Each share takes memory of its own, so they cannot add up to this.
-const OWNER: u64 = 1 << 60;
+const SHARED: usize = 1;
+const OWNER: usize = 2;
 
-/// A value is aligned as `malloc` would align it.
-const VALUE_ALIGN: usize = 16;
-
-struct Header {
-    count: AtomicU64,
-    lane: Arc<Lane>,
-    block: BlockId,
-    key_len: u32,
-    value_len: u32,
-}
-
-const fn value_at(key_len: usize) -> usize {
-    (size_of::<Header>() + key_len).next_multiple_of(VALUE_ALIGN)
-}
-
-const fn block_len(key_len: usize, value_len: usize) -> usize {
-    (value_at(key_len) + value_len).next_multiple_of(BLOCK_ALIGN)
-}
+/// The bytes of a `Bytes`, as a record keeps them.
+pub type Handle = [u8; size_of::<Bytes>()];
 
 /// The length of a value that is in pieces.
+#[inline]
 pub fn length(pieces: &[IoSlice]) -> usize {
     pieces.iter().map(|piece| piece.len()).sum()
 }
 
-/// The cache's hold on an extent.
-pub struct Extent(NonNull<Header>);
+/// What a value's `Bytes` owns.
+struct Value {
+    start: usize,
+    len: usize,
+}
 
-/// A reader's hold on an extent.
-pub struct Share(NonNull<Header>);
+impl AsRef<[u8]> for Value {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        let value = ptr::with_exposed_provenance(self.start + HEADER);
+        // SAFETY: invariants 1 and 2.
+        unsafe { slice::from_raw_parts(value, self.len) }
+    }
+}
 
-/// An extent that something else holds for `'a`.
-#[derive(Clone, Copy)]
-pub struct ExtentRef<'a>(NonNull<Header>, PhantomData<&'a Header>);
+impl Drop for Value {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: invariant 2.
+        unsafe {
+            if Header::at(self.start).count.fetch_sub(SHARED, AcqRel) == SHARED {
+                drop(Block::from_start(self.start));
+            }
+        }
+    }
+}
 
-/// Where an extent is, as a record keeps it.
-pub type ExtentAddress = [u8; size_of::<usize>()];
-
-// SAFETY: a handle reaches only bytes that never change, an atomic count and a lane, which is `Sync`.
-unsafe impl Send for Share {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for Share {}
-
-// No panic can leave a value half changed, since it never changes.
-impl UnwindSafe for Share {}
-impl RefUnwindSafe for Share {}
+/// The cache's hold on a value.
+pub struct Extent(ManuallyDrop<Bytes>);
 
 impl Extent {
-    /// The longest block that an entry of `size` takes.
-    pub const fn longest(size: usize) -> usize {
-        block_len(0, size + VALUE_ALIGN)
-    }
-
-    /// Copies an entry, which is under 2 GiB, into `lane`.
-    pub(super) fn new(
-        lane: &Arc<Lane>,
-        key: &[u8],
-        value: &[IoSlice],
-        grant: Option<&mut Grant>,
-    ) -> Result<Self, NoRoom> {
-        let value_len = length(value);
-        assert!(key.len() + value_len <= i32::MAX as usize);
-        let (block, address) = lane.allocate(block_len(key.len(), value_len), grant)?;
-        let header = Header {
-            count: AtomicU64::new(OWNER),
-            lane: Arc::clone(lane),
-            block,
-            key_len: key.len() as u32,
-            value_len: value_len as u32,
-        };
-        let start = ptr::with_exposed_provenance_mut::<u8>(address);
-        // SAFETY: the block is ours alone, starts on a line, and is long enough for all three.
-        unsafe {
-            start.cast::<Header>().write(header);
-            (start.add(size_of::<Header>())).copy_from_nonoverlapping(key.as_ptr(), key.len());
-            let mut next = start.add(value_at(key.len()));
-            for piece in value {
-                next.copy_from_nonoverlapping(piece.as_ptr(), piece.len());
-                next = next.add(piece.len());
-            }
-            Ok(Self(NonNull::new_unchecked(start.cast())))
-        }
+    /// Copies a value into `block`, and then the `tail` that its record has no room for.
+    #[inline]
+    pub fn new(mut block: Block, hash: u64, value: &[IoSlice], tail: &[u8]) -> Self {
+        block.header().count.store(OWNER + SHARED, Relaxed);
+        block.header().hash.store(hash, Relaxed);
+        let (len, start) = (block.write(value, tail), block.into_start());
+        Self(ManuallyDrop::new(Bytes::from_owner(Value { start, len })))
     }
 
     #[inline]
     pub fn get(&self) -> ExtentRef<'_> {
-        ExtentRef(self.0, PhantomData)
+        // SAFETY: a `Bytes` is four words with no padding, and clones of this kind never change.
+        ExtentRef(unsafe { &*ptr::from_ref::<Bytes>(&self.0).cast() })
     }
 
-    /// Keeps the hold, for [`from_address`](Self::from_address) to take up again.
-    pub fn into_address(self) -> ExtentAddress {
-        let address = ManuallyDrop::new(self).0.as_ptr().expose_provenance();
-        address.to_ne_bytes()
-    }
-
-    /// # Safety
-    ///
-    /// `address` must have come from [`into_address`](Self::into_address), and not be used again.
-    pub unsafe fn from_address(address: ExtentAddress) -> Self {
-        // SAFETY: the address has a count, which passes to the result.
-        Self(unsafe { ExtentRef::at(address) }.0)
+    /// Leaves the hold in `handle`, for [`ExtentRef::into_extent`] to take up again.
+    #[inline]
+    pub fn store(self, handle: &mut Handle) {
+        // SAFETY: it has just that size.
+        unsafe { handle.as_mut_ptr().cast::<Self>().write_unaligned(self) }
     }
 }
+
+impl Drop for Extent {
+    #[inline]
+    fn drop(&mut self) {
+        let start = self.get().start();
+        // SAFETY: it is not used again, and this hold's count keeps the header.
+        let header = unsafe {
+            ManuallyDrop::drop(&mut self.0);
+            Header::at(start)
+        };
+        let leave = |count| (count >= 2 * OWNER).then(|| count - OWNER);
+        let is_last = match header.count.fetch_update(AcqRel, Acquire, leave) {
+            Ok(_) => false,
+            Err(OWNER) => true,
+            // Under the lane's lock, so that the last reader cannot free it before it is marked.
+            Err(_) => (header.lane.clone())
+                .disown(start, || header.count.fetch_sub(OWNER, AcqRel) != OWNER),
+        };
+        if is_last {
+            // SAFETY: invariant 2. The heap outlives every `Extent`, and so does the lane.
+            header.lane.recycle(unsafe { Block::from_start(start) });
+        }
+    }
+}
+
+/// A value that something else holds for `'a`.
+#[derive(Clone, Copy)]
+pub struct ExtentRef<'a>(&'a Handle);
 
 impl<'a> ExtentRef<'a> {
     /// # Safety
     ///
-    /// `address` must be that of an extent which something holds for all of `'a`.
-    #[inline]
-    pub unsafe fn at(address: ExtentAddress) -> Self {
-        let header = ptr::with_exposed_provenance_mut(usize::from_ne_bytes(address));
-        // SAFETY: no extent is at zero.
-        Self(unsafe { NonNull::new_unchecked(header) }, PhantomData)
+    /// `handle` must be a copy of what [`Extent::store`] wrote, whose value something holds for `'a`.
+    #[inline(always)]
+    pub unsafe fn new(handle: &'a Handle) -> Self {
+        Self(handle)
     }
 
-    /// The key and the value, with no wait for the header.
-    ///
+    /// A `Bytes` from an owner keeps all that changes behind its pointer, so a copy of one may stand for it.
+    #[inline(always)]
+    fn bytes(self) -> ManuallyDrop<Bytes> {
+        // SAFETY: invariant 3.
+        unsafe {
+            self.0
+                .as_ptr()
+                .cast::<ManuallyDrop<Bytes>>()
+                .read_unaligned()
+        }
+    }
+
+    #[inline(always)]
+    pub fn value(self) -> &'a [u8] {
+        let bytes = self.bytes();
+        // SAFETY: invariants 1 and 3.
+        unsafe { slice::from_raw_parts(bytes.as_ptr(), bytes.len()) }
+    }
+
     /// # Safety
     ///
-    /// These must be their lengths.
+    /// `len` must be the length of the tail that was written.
     #[inline]
-    pub unsafe fn parts(self, key_len: usize, value_len: usize) -> (&'a [u8], &'a [u8]) {
-        let start = self.0.as_ptr().cast::<u8>();
-        // SAFETY: `new` wrote these bytes, and they stay as they are for `'a` (invariants 2 and 4).
-        unsafe {
-            (
-                slice::from_raw_parts(start.add(size_of::<Header>()), key_len),
-                slice::from_raw_parts(start.add(value_at(key_len)), value_len),
-            )
-        }
+    pub unsafe fn tail(self, len: usize) -> &'a [u8] {
+        let tail = ptr::with_exposed_provenance(self.value().as_ptr_range().end.addr());
+        // SAFETY: it follows the value, and lasts as that does.
+        unsafe { slice::from_raw_parts(tail, len) }
+    }
+
+    /// The address of its block.
+    #[inline(always)]
+    pub fn start(self) -> usize {
+        self.value().as_ptr().addr() - HEADER
     }
 
     #[inline]
     fn header(self) -> &'a Header {
-        // SAFETY: invariant 4.
-        unsafe { self.0.as_ref() }
+        // SAFETY: invariant 3.
+        unsafe { Header::at(self.start()) }
     }
 
+    /// The hash that it was written with.
     #[inline]
-    pub fn key_and_value(self) -> (&'a [u8], &'a [u8]) {
-        let header = self.header();
-        // SAFETY: the header has the true lengths.
-        unsafe { self.parts(header.key_len as usize, header.value_len as usize) }
+    pub fn hash(self) -> u64 {
+        self.header().hash.load(Relaxed)
     }
 
-    /// The lane that it lies in, to be compared and not followed.
-    pub fn lane(self) -> *const Lane {
-        Arc::as_ptr(&self.header().lane)
+    /// The value, with no copy.
+    #[inline(always)]
+    pub fn share(self) -> Bytes {
+        Bytes::clone(&self.bytes())
     }
 
     /// Another hold for the cache, which must have one already.
     pub fn own(self) -> Extent {
         self.header().count.fetch_add(OWNER, Relaxed);
-        Extent(self.0)
+        Extent(ManuallyDrop::new(self.share()))
     }
 
-    #[inline]
-    pub fn share(self) -> Share {
-        self.header().count.fetch_add(1, Relaxed);
-        Share(self.0)
-    }
-}
-
-impl Drop for Extent {
-    fn drop(&mut self) {
-        let extent = self.get();
-        // It becomes a share, so that the header lasts while the budget is told.
-        let before = extent.header().count.fetch_sub(OWNER - 1, AcqRel);
-        if before == OWNER {
-            // SAFETY: this was the only hold, so nothing else can reach the header.
-            let Header { lane, block, .. } = unsafe { self.0.read() };
-            return lane.free(block);
-        } else if before < 2 * OWNER {
-            extent.header().lane.disown(extent.header().block);
-        }
-        drop(Share(self.0));
-    }
-}
-
-impl Share {
-    #[inline]
-    fn get(&self) -> ExtentRef<'_> {
-        ExtentRef(self.0, PhantomData)
-    }
-
-    /// The value, with no copy.
-    #[inline]
-    pub fn into_bytes(self) -> Bytes {
-        Bytes::from_owner(self)
-    }
-
-    #[cold]
-    fn free(&mut self) {
-        // SAFETY: the count is zero, so nothing else can reach the header.
-        let Header { lane, block, .. } = unsafe { self.0.read() };
-        lane.free_disowned(block);
-    }
-}
-
-impl AsRef<[u8]> for Share {
-    #[inline]
-    fn as_ref(&self) -> &[u8] {
-        self.get().key_and_value().1
-    }
-}
-
-impl Drop for Share {
-    #[inline]
-    fn drop(&mut self) {
-        if self.get().header().count.fetch_sub(1, AcqRel) == 1 {
-            self.free();
-        }
+    /// # Safety
+    ///
+    /// The handle must be the one that has the hold, and never be used again.
+    #[inline(always)]
+    pub unsafe fn into_extent(self) -> Extent {
+        Extent(self.bytes())
     }
 }

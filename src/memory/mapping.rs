@@ -30,7 +30,8 @@ pub enum Pages {
 /// The state of one huge page's worth of a mapping.
 #[derive(Clone, Copy)]
 struct Frame {
-    loans: u16,
+    /// The bytes of it that are the system's, and must stay so.
+    lent: u32,
     wanted: bool,
     /// Whether the system may have made it a huge page since it was last split.
     may_be_whole: bool,
@@ -38,7 +39,7 @@ struct Frame {
 
 impl Frame {
     fn is_huge(self) -> bool {
-        self.wanted && self.loans == 0
+        self.wanted && self.lent == 0
     }
 }
 
@@ -88,7 +89,7 @@ impl Mapping {
             frames.resize(
                 count,
                 Frame {
-                    loans: 0,
+                    lent: 0,
                     wanted,
                     may_be_whole: wanted,
                 },
@@ -121,7 +122,7 @@ impl Mapping {
     pub fn want_huge(&self, span: Range<usize>) -> bool {
         let mut next = None;
         self.edit_frames(span, |frame, at| {
-            if self.pages == Pages::Auto && !frame.wanted && frame.loans == 0 && next.is_none() {
+            if self.pages == Pages::Auto && !frame.wanted && frame.lent == 0 && next.is_none() {
                 (frame.wanted, next) = (true, Some(at));
             }
         });
@@ -134,16 +135,27 @@ impl Mapping {
         self.edit_frames(span, |frame, _| frame.wanted &= self.pages != Pages::Auto);
     }
 
-    /// Records that `old`, which was lent, is now `new`. Either may be empty.
-    pub fn move_loan(&self, old: Range<usize>, new: Range<usize>) {
-        if old != new {
-            self.edit_frames(new, |frame, _| frame.loans = frame.loans.wrapping_add(1));
-            self.edit_frames(old, |frame, _| {
-                frame.loans = frame.loans.wrapping_sub(1);
-                // Its owner asks again, and then it is gathered.
-                frame.wanted &= self.pages != Pages::Auto || frame.loans > 0;
-            });
-        }
+    /// How many frames that touch `span` could be made huge pages.
+    pub fn could_be_huge(&self, span: Range<usize>) -> usize {
+        let mut count = 0;
+        self.edit_frames(span, |frame, _| {
+            count += usize::from(!frame.wanted && frame.lent == 0)
+        });
+        count
+    }
+
+    /// Records that `span` is now lent, or no longer is.
+    pub fn set_lent(&self, span: Range<usize>, is_lent: bool) {
+        self.edit_frames(span.clone(), |frame, at| {
+            let bytes = (at.end.min(span.end) - at.start.max(span.start)) as u32;
+            frame.lent = if is_lent {
+                frame.lent + bytes
+            } else {
+                frame.lent - bytes
+            };
+            // Its owner asks again, and then it is gathered.
+            frame.wanted &= self.pages != Pages::Auto || frame.lent > 0;
+        });
     }
 
     /// `edit` gets each frame that touches `span`, with its addresses.

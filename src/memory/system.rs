@@ -83,14 +83,6 @@ pub fn map(len: usize, sparse: bool) -> io::Result<MmapRaw> {
     Ok(options.len(len).map_anon()?.into())
 }
 
-/// Whether new memory is locked, so that what the allocator only sets aside may be resident.
-pub fn locks_new_memory() -> bool {
-    #[cfg(target_os = "linux")]
-    return linux::locked_page(&MmapOptions::new()).is_some();
-    #[cfg(not(target_os = "linux"))]
-    false
-}
-
 /// What can be asked for without changing any byte. A system may ignore all of it.
 #[derive(Clone, Copy)]
 pub enum Advice {

@@ -17,7 +17,7 @@ use crate::time::{Expiry, Time};
 use crate::{Cache, Entry, InsertError, Policy, RemovalCause, Stats, Update};
 
 /// The slots of two buckets. Fewer keys than this always fit, however they collide.
-const NEIGHBOURHOOD: usize = 20;
+const NEIGHBOURHOOD: usize = 2 * store::LANES;
 
 /// Milliseconds ahead from which a deadline may take eight bytes.
 const FAR: u128 = 1 << 31;

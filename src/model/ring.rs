@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::choices::Choices;
-use crate::store::{Base, Hash, Life, NewRecord, Offset, Ring};
+use crate::store::{Base, Life, NewRecord, Offset, Ring};
 
 /// The lengths that a record with a two-byte header can have.
 const SHORTEST: usize = 2;
@@ -99,7 +99,7 @@ impl Trial {
         let payload = vec![self.serial; len - SHORTEST];
         let (key, value) = payload.split_at(payload.len().saturating_sub(255));
         let (new, live) = (NewRecord::new(key, value, Life::ENDLESS), true);
-        new.write(&mut self.bytes[at..], Hash::default(), Base::default());
+        new.write(&mut self.bytes[at..], Base::default());
         let bytes = self.bytes[at..at + len].to_vec();
         Queued { at, bytes, live }
     }

@@ -18,7 +18,7 @@ use crate::{Builder, Cache, Policy, RemovalCause};
 const MASKS: [u64; 5] = [0, !0 << 40, 0xff << 32, !(0xff << 32), 0x0103_e000_0000];
 
 /// About the least that leaves room for a heap. Runs have capacities on both sides of it.
-const HEAP_ROOM: usize = 8 << 10;
+const HEAP_ROOM: usize = 10 << 10;
 
 /// What the curve takes of any capacity here.
 const CURVE_ROOM: usize = 52 << 10;
@@ -149,7 +149,8 @@ impl Setup {
         let most_extra = choices.pick(&[500, 4_000, 16_000]);
         let lends = self.largest_inline.is_some() && !choices.one_in(5);
         let heap = if lends {
-            HEAP_ROOM + 2 * STEP * self.segments
+            // A segment that lends keeps a larger index than the least, by about as much as the least takes.
+            HEAP_ROOM + bytes(least) - curve
         } else {
             0
         };

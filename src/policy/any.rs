@@ -14,7 +14,7 @@ use super::parts::Boxed;
 use super::s3fifo::{Admission, S3Fifo};
 use super::sampled_lru::SampledLru;
 use super::two_queue::TwoQueue;
-use crate::store::{Hash, Index, Place, Queue, Slot, Store, Usage};
+use crate::store::{Hash, Index, Match, Place, Slot, Store, Usage};
 use crate::time::Time;
 
 pub enum AnyPolicy {
@@ -143,22 +143,12 @@ impl AnyPolicy {
         }
     }
 
-    /// Tells of an absent key that is to be stored, and gives the ring for it. The segment's limits
-    /// allow `limit`, and it holds about `bytes` when it is full.
+    /// The meta byte of an entry whose key was absent.
     #[inline(always)]
-    pub fn before_insert(
-        &mut self,
-        store: &mut Store,
-        hash: Hash,
-        weight: usize,
-        (limit, bytes): (Usage, usize),
-    ) -> Queue {
+    pub fn first_meta(&self) -> u8 {
         match self {
-            Self::Queues(policy) => policy.queue_for(store, hash, weight, (limit, bytes)),
-            Self::Slots(policy) => {
-                policy.before_insert(store, hash, limit);
-                Queue::Main
-            }
+            Self::Queues(policy) => policy.first_meta(),
+            Self::Slots(_) => 0,
         }
     }
 
@@ -178,7 +168,7 @@ impl AnyPolicy {
     #[inline(always)]
     pub fn on_hit(&mut self, store: &mut Store, place: Place, now: Time) {
         match self {
-            Self::Queues(policy) => policy.on_hit(store, place),
+            Self::Queues(policy) => policy.on_hit(store, store.index().at(place)),
             Self::Slots(policy) => policy.on_hit(store, place.slot, now),
         }
     }
@@ -192,9 +182,9 @@ impl AnyPolicy {
 
     /// A hit under a shared lock. See [`Requirements::shared_reads`].
     #[inline(always)]
-    pub fn on_shared_hit(&self, store: &Store, place: Place) {
+    pub fn on_shared_hit(&self, store: &Store, found: Match) {
         if let Self::Queues(policy) = self {
-            policy.on_hit(store, place);
+            policy.on_hit(store, found);
         }
     }
 
@@ -215,8 +205,13 @@ impl AnyPolicy {
         either!(self, policy => policy.clear());
     }
 
-    pub fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {
-        either!(self, policy => policy.coldest_first(store, visit));
+    /// Gives each entry with its *heat*, which is under four and, unlike a place in the order, can be
+    /// compared with that of an entry in another segment.
+    pub fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot, u8)) {
+        match self {
+            Self::Queues(policy) => policy.coldest_first(store, visit),
+            Self::Slots(policy) => policy.coldest_first(store, &mut |slot| visit(slot, 0)),
+        }
     }
 
     #[cfg(any(test, fuzzing))]

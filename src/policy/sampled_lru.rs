@@ -284,6 +284,7 @@ mod tests {
             let mut claim = |key| {
                 index.claim(
                     Hasher::new(1).hash(key),
+                    (crate::store::Offset(0), 0),
                     &|_| unreachable!(),
                     &mut |_, _, _| {},
                 )

@@ -5,11 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::memory::takes_pages_back;
 
-/// A resize changes them while it goes from segment to segment. So a write that reads them under its
+/// They change only under the plan's lock. A resize changes them while it goes from segment to segment. So a write that reads them under its
 /// segment's lock stores nothing that the resize has already cleared out.
 #[derive(Default)]
 pub struct Bounds {
-    /// A smaller entry concerns only its segment. Zero once segments share anything.
+    /// A smaller entry concerns only its segment. Zero while segments share anything.
     local_below: AtomicUsize,
     max_entry: AtomicUsize,
     capacity: AtomicUsize,
@@ -32,13 +32,13 @@ impl Bounds {
         self.max_entry.store(max_entry, Relaxed);
         self.page.store(page.unwrap_or(0), Relaxed);
         self.capacity.store(capacity, Relaxed);
-        let below = max_entry.min(self.largest_inline) + 1;
-        let _ = (self.local_below).fetch_update(Relaxed, Relaxed, |old| (old > 0).then_some(below));
+        self.set_shared(self.is_shared());
     }
 
-    /// From now on, every write must consider the other segments.
-    pub(super) fn begin_sharing(&self) {
-        self.local_below.store(0, Relaxed);
+    /// Says whether every write must consider the other segments.
+    pub(super) fn set_shared(&self, is_shared: bool) {
+        let below = self.max_entry().min(self.largest_inline) + 1;
+        (self.local_below).store(if is_shared { 0 } else { below }, Relaxed);
     }
 
     #[inline(always)]
@@ -66,7 +66,7 @@ impl Bounds {
     /// From now on, takes no entry at all.
     pub fn disable(&self) {
         self.set(0, 0, None);
-        self.begin_sharing();
+        self.set_shared(true);
     }
 
     #[inline]
@@ -101,7 +101,7 @@ mod tests {
         let bounds = Bounds::new(100);
         bounds.set(1_000, 50, None);
         assert!(bounds.is_local(50) && !bounds.is_local(51) && !bounds.is_large(101));
-        bounds.begin_sharing();
+        bounds.set_shared(true);
         bounds.set(8_000, 1_000, Some(64));
         assert!(!bounds.is_local(0) && !bounds.is_large(100) && bounds.is_large(101));
     }

@@ -16,6 +16,7 @@ pub struct SharedLimits {
     budgets: [Budget; 2],
     /// `usize::MAX` for a limit that is not shared.
     whole: Usage,
+    /// Those that share a limit, or else one.
     segments: usize,
 }
 
@@ -33,6 +34,11 @@ impl SharedLimits {
     /// For segments that have none of `whole` yet.
     pub fn new(whole: Usage, segments: usize) -> Self {
         let budgets = Default::default();
+        let segments = if whole.entries.min(whole.payload) < usize::MAX {
+            segments
+        } else {
+            1
+        };
         let limits = Self {
             budgets,
             whole,
@@ -42,11 +48,17 @@ impl SharedLimits {
         limits
     }
 
+    #[inline]
+    pub fn any(&self) -> bool {
+        self.segments > 1
+    }
+
     /// The limits that are shared, each with what no segment has of it.
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = (Measure, &Budget)> {
         let all = Measure::BOTH.into_iter().zip(&self.budgets);
-        all.filter(|(measure, _)| self.segments > 1 && measure.of(self.whole) < usize::MAX)
+        let all = all.take(2 * usize::from(self.any()));
+        all.filter(|(measure, _)| measure.of(self.whole) < usize::MAX)
     }
 
     /// How much a segment takes ahead of need, so that writers seldom touch the budget.

@@ -6,6 +6,7 @@
 
 mod bounds;
 mod limits;
+mod moving;
 mod plan;
 mod reclaim;
 mod reserve;

@@ -77,8 +77,6 @@ pub struct Plan {
     /// What the segments have between them until they lend some. It is all that there is.
     pub memory: usize,
     pub max_entry: usize,
-    /// Half a segment, which is the largest entry where there is no heap.
-    half_segment: usize,
     /// The unit in which segments lend memory, if there is a heap.
     pub page: Option<usize>,
 }
@@ -144,11 +142,10 @@ impl Planner {
 
     fn is_ample(&self, capacity: usize) -> bool {
         let least = self.limits_of(self.segments - 1).share;
-        let wanted = self.options.max_entry_size.unwrap_or(0);
         capacity / self.segments >= LEAST_BYTES
             && least.entries >= LEAST_ENTRIES
-            && least.payload >= LEAST_PAYLOAD.max(wanted)
-            && (self.plan(capacity)).is_ok_and(|plan| wanted <= plan.half_segment)
+            && least.payload >= LEAST_PAYLOAD
+            && self.plan(capacity).is_ok()
     }
 
     /// The limits of the whole cache, with `usize::MAX` for none.
@@ -268,7 +265,7 @@ impl Planner {
         let largest = (capacity / LARGEST_PART)
             .min(LARGEST_BYTES)
             .max(half_segment);
-        let lanes = Heap::overhead(capacity, self.options.largest_inline);
+        let lanes = Heap::overhead(capacity);
         let beside_heap = (len * segments).saturating_sub(lanes) / LINE * LINE;
         let page =
             (self.options.page).filter(|&page| self.leaves_room_for(largest, beside_heap, page));
@@ -293,7 +290,6 @@ impl Planner {
                     capacity,
                     memory: page.map_or(len * segments, |_| beside_heap),
                     max_entry: max.min(limit),
-                    half_segment,
                     page,
                 });
             }
@@ -304,7 +300,7 @@ impl Planner {
     fn leaves_room_for(&self, size: usize, memory: usize, page: usize) -> bool {
         let shortest = self.layout(memory / self.segments / page * page);
         let lent = shortest.len - least_memory(shortest, self.options.largest_inline, page);
-        lent * self.segments >= Heap::most_charged(size, page)
+        lent * self.segments >= Heap::room_for(size, page)
     }
 
     /// Maps the segments' memory, and touches none of it.

@@ -1,44 +1,40 @@
 //! Making room in the whole cache, for a writer that holds no lock.
 //!
-//! It visits one segment at a time, so no two writers can wait for each other. What it frees goes to
-//! the budgets, where another may take it. So after a fair try it makes a claim, and claims are met
-//! in order.
+//! It visits one segment at a time, so no two writers can wait for each other. What it frees, another may
+//! take. So after a fair try it makes a claim, and claims are met in order.
 
-use std::io::IoSlice;
-use std::sync::atomic::Ordering::SeqCst;
-
+use super::moving::STRETCH_PAGES;
 use super::reserve::Priority;
 use super::state::Room;
-use crate::memory::{Extent, Grant, Heap, NoRoom, Release, length};
+use crate::memory::{Block, Grant, NoRoom, Payment};
 use crate::segment::{Context, Displaced, Search, Shortage};
 use crate::shard::{ShardState, Shards};
 use crate::store::{Key, Queue, Usage};
 use crate::sync::back_off;
 use crate::time::Time;
 
-/// The segments that are compared for each victim. With eight, one entry in a thousand goes before
-/// half its time, where with two it is one in six.
-const SAMPLE: usize = 8;
+/// The segments that are compared for a victim. With eight, one entry in a thousand goes before half its time.
+const SAMPLES: usize = 8;
 
-/// A large entry's writer evicts up to this many times its size before it makes a claim, which sends
-/// pages through the system. Later writers use the gaps. With 4, one write in twelve faults.
-const HEAP_EFFORT: usize = 32;
+/// A write's first victim comes from its own segment if it can. That is compared with one other, and one more
+/// for each so many bytes of the value: the longer the values, the fewer, and the more their dates differ.
+const SAMPLE_BYTES: usize = 16 << 10;
 
-/// It stops sooner at one part in this many of the capacity, so that one write never evicts much more
-/// than the largest entry would need.
-const EFFORT_PART: usize = 8;
+/// A large entry's writer evicts this many times its size in the hope of a gap, but at most one part in so
+/// many of the capacity. Then it moves values, or else trades the gaps' pages for new ones.
+const HEAP_EFFORT: usize = 2;
+const EFFORT_PART: usize = 32;
+
+/// A write moves up to this many times the bytes that it wants, or stretches. A wasteful heap needs fewer.
+const MOVE_EFFORT: usize = 8;
 
 /// A ring does without once this many times its step has been evicted and has freed no pages. Its
 /// writer can always evict the ring's own entries, so it is not worth a long search.
 const RING_EFFORT: usize = 4;
 
-/// With nothing to evict and no value on its way in, what a claim on memory lacks is bookkeeping for values
-/// that callers hold, and no insert waits for those. So it is given up after so many waits, about a
-/// tenth of a second.
+/// With nothing to evict, what a claim lacks is in other writers' hands, and their listeners may be waiting
+/// for this one. So it goes ahead on credit after so many waits, about a tenth of a second.
 const MOST_WAITS: u64 = 2_000;
-
-/// The only claim need wait only for memory that another thread is freeing. These waits include no sleep.
-const LONE_WAITS: u64 = 200;
 
 /// A segment may need many steps before it can lend its spare pages. A write takes this many of them, and
 /// then would rather evict than pause.
@@ -49,31 +45,36 @@ pub struct Reclaimer<'a> {
     room: &'a Room,
     shards: &'a Shards,
     search: Search<'a>,
+    /// The writer's own segment, until it has made its first visit.
+    own: Option<usize>,
     /// Where the next search of the segments begins.
     cursor: usize,
     preparations: u32,
-    has_claimed: bool,
-}
-
-impl Drop for Reclaimer<'_> {
-    fn drop(&mut self) {
-        if self.has_claimed {
-            self.room.claimants.fetch_sub(1, SeqCst);
-        }
-    }
+    /// The bytes that it has moved in the heap.
+    moved: usize,
 }
 
 impl<'a> Reclaimer<'a> {
     /// If the write is to replace the value of a `key`, that value may leave early, and is not
     /// evicted. `seed` stands in for chance.
+    #[inline]
     pub fn new(room: &'a Room, shards: &'a Shards, key: Option<Key<'a>>, seed: usize) -> Self {
         Self {
             room,
             shards,
             search: Search::new(key),
+            own: key.map(|key| shards.number_of(key)),
             cursor: seed,
             preparations: 0,
-            has_claimed: false,
+            moved: 0,
+        }
+    }
+
+    /// For work on the whole cache, in which each of its `entries` gets all its chances.
+    pub fn thorough(room: &'a Room, shards: &'a Shards, entries: usize) -> Self {
+        Self {
+            search: Search::thorough(entries),
+            ..Self::new(room, shards, None, entries)
         }
     }
 
@@ -81,53 +82,80 @@ impl<'a> Reclaimer<'a> {
         self.search.displaced.is_some()
     }
 
+    #[inline]
     pub fn take_displaced(&mut self) -> Option<Displaced> {
         self.search.displaced.take()
     }
 
-    /// Copies an entry into the heap. Gives nothing if the system refuses the address space, or a
-    /// resize has made the entry one that does not belong there.
-    pub fn copy_to_heap(
-        &mut self,
-        key: &[u8],
-        value: &[IoSlice],
-        cx: &mut Context,
-    ) -> Option<Extent> {
-        let (room, size) = (self.room, key.len() + length(value));
-        let (heap, seed, capacity) = (&room.heap, self.cursor, room.bounds.capacity());
-        let limit =
-            self.search.evicted + size.saturating_mul(HEAP_EFFORT).min(capacity / EFFORT_PART);
-        let mut grant = None;
+    /// A block of the heap for `bytes`. In a full cache that is as a rule the block of one victim.
+    #[inline]
+    pub fn block_for(&mut self, bytes: usize, cx: &mut Context) -> Result<Block, NoRoom> {
+        let (room, len) = (self.room, Block::len_for(bytes));
+        let is_full = || !(room.heap.has_room(len) || room.has_unused());
+        let mut block = room.heap.take_spare(len);
+        // A listener has yet to see a victim, so there each write evicts for the next.
+        if (block.is_none() || cx.is_heard()) && room.uses_heap() && is_full() {
+            _ = self.expire(len, cx) || self.evict_for_memory(len, cx);
+            block = block.or_else(|| room.heap.take_spare(len));
+        }
+        block.map_or_else(|| self.search_for_block(bytes, cx), Ok)
+    }
+
+    /// Gives no memory if a resize has made the entry one that does not belong in the heap.
+    #[inline(never)]
+    fn search_for_block(&mut self, bytes: usize, cx: &mut Context) -> Result<Block, NoRoom> {
+        let (room, heap, len) = (self.room, &self.room.heap, Block::len_for(bytes));
+        let effort = (HEAP_EFFORT * len).min(room.bounds.capacity() / EFFORT_PART);
+        let (mut grant, mut has_moved) = (None, false);
         while let Some(page) = room
             .bounds
             .page()
-            .filter(|_| size <= room.bounds.max_entry())
+            .filter(|_| bytes <= room.bounds.max_entry())
         {
-            if !room.uses_heap() {
-                room.open_heap(self.shards, page);
-            }
-            // The place of the last victim is the likeliest to fit.
-            let lane = self.search.lane.map_or(seed, |lane| heap.choice_of(lane));
-            let missing = match heap.store((key, value), capacity, lane, grant.as_mut()) {
-                Ok(extent) => return Some(extent),
-                Err(NoRoom::Refused) => break,
-                Err(NoRoom::OverBudget(missing)) => missing as i64,
+            room.use_heap(self.shards);
+            let debt = heap.budget().debt() * usize::from(grant.is_none());
+            let pay = grant.as_mut().map_or(Payment::Budget, Payment::Grant);
+            let lack = match debt {
+                0 => match heap
+                    .take_spare(len)
+                    .map_or_else(|| heap.allocate(len, self.cursor, pay), Ok)
+                {
+                    Ok(block) => {
+                        if cx.is_heard()
+                            && !(heap.has_room(len) || room.has_unused())
+                            && len <= effort
+                        {
+                            self.evict_for_memory(len - self.search.evicted.min(len), cx);
+                        }
+                        return Ok(block);
+                    }
+                    Err(lack) => lack,
+                },
+                _ => NoRoom::Memory,
             };
-            let balance = heap.budget().balance();
-            let release = if balance < 0 {
-                Release::Any
-            } else {
-                Release::Surplus { size, capacity }
-            };
-            let wanted = (missing - balance).max(1) as usize;
-            if !self.free_unused(wanted, release, cx)
-                && (self.search.evicted > limit || !self.evict_for_memory(cx))
+            let is_hopeful = self.search.evicted < effort && !heap.is_wasteful();
+            let wanted = (len as i64 - heap.budget().balance()).max(1) as usize;
+            if lack == NoRoom::AddressSpace {
+                cx.let_go();
+                if !(heap.has_mapping_for(len) && self.evict_for_memory(len, cx)
+                    || heap.release(usize::MAX, true))
+                {
+                    return Err(lack);
+                }
+                _ = heap.has_room(len) || room.open_gap(self.shards, len, self.stir()).is_some();
+            } else if debt > 0 && heap.release(debt, true)
+                || self.trim(wanted, cx)
+                || self.expire(wanted, cx)
+                || is_hopeful && self.evict_for_memory(len, cx)
             {
-                let most = Heap::most_charged(size, page);
-                grant = Some(self.claim_memory(most, cx));
+            } else if !std::mem::replace(&mut has_moved, true) && debt == 0 {
+                room.open_gap(self.shards, len, self.stir());
+            } else {
+                drop(grant.take());
+                grant = Some(self.claim_memory(heap.most_added(len, page), cx));
             }
         }
-        None
+        Err(NoRoom::Memory)
     }
 
     /// Finds `bytes` for a ring of the shard of `key`, and says whether it did.
@@ -139,22 +167,21 @@ impl<'a> Reclaimer<'a> {
         priority: Priority,
         cx: &mut Context,
     ) -> bool {
-        let (budget, capacity) = (self.room.heap.budget(), self.room.bounds.capacity());
+        let (budget, is_urgent) = (self.room.heap.budget(), priority == Priority::Victims);
         let limit = self.search.evicted + bytes * RING_EFFORT;
-        let release = match priority {
-            Priority::Spare => Release::Surplus { size: 0, capacity },
-            Priority::Victims => Release::Any,
-        };
+        self.own = None;
         let mut grant = loop {
             if let Some(grant) = budget.try_take(bytes, bytes) {
                 break grant;
             }
-            let may_evict = priority == Priority::Victims && self.search.evicted <= limit;
-            if !(self.free_unused(bytes, release, cx) || may_evict && self.evict_for_memory(cx)) {
+            let may_evict = is_urgent && self.search.evicted <= limit;
+            if !(self.free_unused(bytes, is_urgent, cx)
+                || may_evict && self.evict_for_memory(bytes, cx))
+            {
                 return false;
             }
         };
-        self.visit(self.shards.number_of(key), |_, state| {
+        self.visit(self.shards.number_of(key), |state| {
             grant.spend(state.segment.grow(queue, bytes))
         })
     }
@@ -162,6 +189,7 @@ impl<'a> Reclaimer<'a> {
     /// Waits until `usage` of the shared limits is this writer's. Hold no other part of them.
     pub fn claim_limits(&mut self, usage: Usage, cx: &mut Context) -> [Option<Grant<'a>>; 2] {
         let mut grants = [None, None];
+        self.own = None;
         for (measure, budget) in self.room.limits.iter().filter(|it| it.0.of(usage) > 0) {
             let (grant, mut waits) = (budget.claim(measure.of(usage)), 0);
             while !grant.is_met() {
@@ -178,39 +206,62 @@ impl<'a> Reclaimer<'a> {
 
     /// Waits until `bytes` of memory are this writer's. Hold no other memory, and no part of a limit.
     pub fn claim_memory(&mut self, bytes: usize, cx: &mut Context) -> Grant<'a> {
-        if !std::mem::replace(&mut self.has_claimed, true) {
-            self.room.claimants.fetch_add(1, SeqCst);
-        }
-        let (room, mut waits, mut in_vain) = (self.room, 0, 0);
-        let grant = room.heap.budget().claim(bytes);
-        while !grant.is_met() && in_vain < MOST_WAITS {
-            if self.free_unused(grant.shortfall(), Release::Any, cx) || self.evict_for_memory(cx) {
-                (waits, in_vain) = (0, 0);
-                continue;
+        let budget = self.room.heap.budget();
+        let (mut grant, mut waits) = (budget.claim(bytes), 0);
+        self.moved = 0;
+        while !grant.is_met() && waits < MOST_WAITS {
+            cx.let_go();
+            let (wanted, moved) = (grant.shortfall(), self.moved);
+            if self.free_unused(wanted.max(bytes), true, cx) || self.evict_for_memory(wanted, cx) {
+                if self.moved > moved {
+                    // The claim must stand behind what the move has borrowed.
+                    drop(grant);
+                    grant = budget.claim(bytes);
+                }
+                waits = 0;
+            } else {
+                back_off(waits);
+                waits += 1;
             }
-            back_off(waits);
-            waits += 1;
-            in_vain = match room.claimants.load(SeqCst) {
-                _ if room.heap.has_values() && room.bounds.page().is_some() => 0,
-                1 => in_vain + MOST_WAITS / LONE_WAITS,
-                _ => in_vain + 1,
-            };
         }
         grant
     }
 
-    /// Frees up to about `wanted` bytes that no live entry is using. Says whether there were any.
-    fn free_unused(&mut self, wanted: usize, release: Release, cx: &mut Context) -> bool {
+    /// Frees up to about `wanted` bytes that no live entry is using, and says whether it got any nearer
+    /// to that. Unless it is to take `all`, it leaves the heap its slack.
+    fn free_unused(&mut self, wanted: usize, all: bool, cx: &mut Context) -> bool {
+        let heap = &self.room.heap;
+        let debt = heap.budget().debt();
+        self.room.use_heap(self.shards);
+        heap.release(
+            if debt > 0 { debt.min(wanted) } else { wanted },
+            all || heap.is_wasteful(),
+        ) || self.trim(wanted, cx)
+            || self.expire(wanted, cx)
+            || self.compact(wanted)
+    }
+
+    /// Frees pages of a wasteful heap by moving values, unless it has done its share of that.
+    fn compact(&mut self, wanted: usize) -> bool {
         let room = self.room;
-        if room.heap.release(wanted, release) {
-            return true;
-        }
+        let effort = |page: usize| wanted.max(STRETCH_PAGES * page).saturating_mul(MOVE_EFFORT);
+        let is_due = |&page: &usize| room.heap.is_wasteful() && self.moved < effort(page);
+        let page = room.bounds.page().filter(is_due);
+        let moved = page.and_then(|page| room.open_pages(self.shards, page, self.stir()));
+        moved
+            .inspect(|moved| self.moved += moved.max(&Block::len_for(0)))
+            .is_some()
+    }
+
+    /// Has a segment lend the pages that it can spare, if any has some.
+    fn trim(&mut self, wanted: usize, cx: &mut Context) -> bool {
+        let room = self.room;
         let Some(number) = room.census.with_spare(self.cursor) else {
-            return self.expire(wanted, cx);
+            return false;
         };
         self.cursor = number;
         let may_prepare = self.preparations < MOST_PREPARATIONS;
-        let lent = self.visit(number, |_, ShardState { segment, .. }| {
+        let lent = self.visit(number, |ShardState { segment, .. }| {
             let page = room.bounds.page().filter(|&page| segment.has_spare(page))?;
             let lent = segment.trim(wanted, page, may_prepare || segment.is_empty(), cx)?;
             room.heap.budget().give(lent);
@@ -228,15 +279,18 @@ impl<'a> Reclaimer<'a> {
     }
 
     /// Reclaims expired entries, if one of a few segments has any.
+    #[inline]
     fn expire(&mut self, wanted: usize, cx: &mut Context) -> bool {
-        let mut sample = self.room.census.from(self.cursor).take(SAMPLE);
-        let due = sample
-            .find(|&number| cx.now > Time::START && self.shards.earliest_in(number) <= cx.now);
-        due.is_some_and(|it| self.visit(it, |_, state| state.segment.expire_bytes(wanted, cx)))
+        let count = SAMPLES * usize::from(cx.now > Time::START);
+        let mut sample = self.room.census.from(self.cursor).take(count);
+        let due = sample.find(|&number| self.shards.earliest_in(number) <= cx.now);
+        due.is_some_and(|it| self.visit(it, |state| state.segment.expire_bytes(wanted, cx)))
     }
 
-    fn evict_for_memory(&mut self, cx: &mut Context) -> bool {
-        (self.room.bounds.page()).is_some_and(|page| self.evict(Shortage::Memory { page }, cx))
+    #[inline]
+    fn evict_for_memory(&mut self, wanted: usize, cx: &mut Context) -> bool {
+        let page = self.room.bounds.page();
+        page.is_some_and(|page| self.evict(Shortage::Memory { page, wanted }, cx))
     }
 
     /// Has the segment with the oldest next victim judge it. Says whether there was any to judge.
@@ -246,40 +300,48 @@ impl<'a> Reclaimer<'a> {
             true => Queue::Main,
             false => room.victim_queue(shortage.measure()),
         };
-        let stirred = self.cursor.wrapping_mul(0x9e37_79b9);
-        self.cursor = stirred.wrapping_add(0x7f4a_7c15).rotate_right(16);
-        let mut queues = [first].into_iter().chain(Queue::BOTH);
-        let oldest = |queue| Some((queue, room.census.oldest(queue, self.cursor, SAMPLE)?));
-        let Some((queue, number)) = queues.find_map(oldest) else {
+        let (own, seed) = (self.own.take(), self.stir());
+        let sample = match (own, shortage) {
+            (Some(_), Shortage::Memory { wanted, .. }) => SAMPLES.min(1 + wanted / SAMPLE_BYTES),
+            _ => SAMPLES,
+        };
+        let oldest = |queue| Some((queue, room.census.oldest(queue, own, seed, sample)?));
+        let Some((queue, number)) = oldest(first).or_else(|| oldest(first.other())) else {
             return false;
         };
         room.census.set_filling(false);
-        self.visit(number, |search, state| {
-            let segment = &mut state.segment;
-            // The ring that an entry leaves will be trimmed, and that repays this.
-            if let Some(page) = room
-                .bounds
-                .page()
-                .filter(|_| segment.blocks_promotion(queue))
-            {
-                let taken = segment.grow(Queue::Main, segment.step(Queue::Main, page));
-                room.heap.budget().overdraw(taken);
-            }
-            segment.reclaim(search, queue, shortage, cx);
-            if let Shortage::Limit(measure, _) = shortage {
-                room.limits.take_back(segment, measure, 0);
-            }
-        });
+        let state = &mut *self.shards.all()[number].lock.write();
+        let segment = &mut state.segment;
+        while segment
+            .reclaim(&mut self.search, queue, shortage, cx)
+            .is_err()
+        {
+            // The ring that the entry leaves will be trimmed, and that repays this.
+            let step = segment.step(Queue::Main, segment.store().layout().page);
+            room.heap.budget().overdraw(segment.grow(Queue::Main, step));
+        }
+        if let Shortage::Limit(measure, _) = shortage {
+            room.limits.take_back(segment, measure, 0);
+        }
+        // A write that has its block now will publish its own segment in a moment.
+        if own != Some(number) || !room.heap.has_spare() {
+            room.publish_visit(self.shards, state);
+        }
         self.cursor = number;
         true
     }
 
-    fn visit<R>(
-        &mut self,
-        number: usize,
-        change: impl FnOnce(&mut Search, &mut ShardState) -> R,
-    ) -> R {
+    /// Another number that stands in for chance.
+    #[inline]
+    fn stir(&mut self) -> usize {
+        let stirred = (self.cursor ^ self.search.evicted).wrapping_mul(0x9e37_79b9);
+        self.cursor = stirred.wrapping_add(0x7f4a_7c15).rotate_right(16);
+        self.cursor
+    }
+
+    #[inline]
+    fn visit<R>(&self, number: usize, change: impl FnOnce(&mut ShardState) -> R) -> R {
         let shard = &self.shards.all()[number];
-        (self.room).visit(self.shards, shard, |state| change(&mut self.search, state))
+        (self.room).visit(self.shards, shard, change)
     }
 }

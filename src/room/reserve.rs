@@ -36,10 +36,11 @@ impl Room {
             self.heap.has_surplus() || (!is_full && (has_page | self.census.any_has_spare()))
         };
         self.bounds.is_local(size)
-            || (size <= self.bounds.largest_inline()
+            || (state.report.count_write(size)
+                && size <= self.bounds.max_entry().min(self.bounds.largest_inline())
+                && !self.limits.any()
                 && !(state.segment.store().lends()
-                    && has_unused(state.segment.fullness == Fullness::Full))
-                && state.report.take_quiet(size))
+                    && has_unused(state.segment.fullness == Fullness::Full)))
     }
 
     /// The limits that a lone segment is to keep to as it stores an entry of `size`, if it evicts in
@@ -78,11 +79,6 @@ impl Room {
                 Err(need) if may_wait => return Err(need),
                 _ => {}
             }
-            if self.limits.iter().next().is_none()
-                && self.bounds.max_entry() >= self.bounds.largest_inline()
-            {
-                state.report.allow_quiet();
-            }
         }
         for (measure, _) in self.limits.iter() {
             let segment = &mut state.segment;
@@ -98,7 +94,6 @@ impl Room {
                 }
             }
         }
-        state.report.written += new.payload() + 1;
         Ok(())
     }
 
@@ -108,7 +103,8 @@ impl Room {
         // The last to arrive before the cache is full are left to fill probation.
         match (self.census.is_filling(), self.bounds.capacity()) {
             (true, capacity) if main < capacity / 6 * 5 => Fullness::Filling,
-            (false, capacity) if probation + main > capacity / 4 * 3 => Fullness::Full,
+            (false, _) if self.heap.has_surplus() => Fullness::Roomy,
+            (false, capacity) if probation + main > capacity / 10 * 7 => Fullness::Full,
             _ => Fullness::Roomy,
         }
     }
@@ -185,9 +181,11 @@ impl Room {
             return false;
         }
         // The count stands in for chance, so that the rival is seldom the same twice.
-        let rival = (self.census).oldest(queue, state.segment.counts.inserts.0 as usize, 1);
-        let age = self.census.age(state.number as usize, queue);
-        rival.is_some_and(|rival| self.census.age(rival, queue) > age + age / 4)
+        let rival = (self.census).oldest(queue, None, state.segment.counts.inserts.0 as usize, 1);
+        rival.is_some_and(|rival| {
+            self.census
+                .is_clearly_older(rival, state.number as usize, queue)
+        })
     }
 
     /// Says whether the budget had enough for a record of `len`.

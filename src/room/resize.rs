@@ -5,7 +5,7 @@ use super::state::Room;
 use crate::error::BuildError;
 use crate::segment::{Context, least_memory};
 use crate::shard::Shards;
-use crate::store::Record;
+use crate::store::{LARGE_BODY, Record};
 
 /// A shrink claims this much memory at a time, since writers wait behind each claim.
 const SHRINK_STEP: usize = 1 << 20;
@@ -31,35 +31,42 @@ impl Room {
         };
 
         let budget = self.heap.budget();
-        budget.give(new.memory.saturating_sub(old.memory));
+        let (more, mut entries) = (new.memory.saturating_sub(old.memory), 0);
+        budget.give(more);
         for (shard, region) in shards.all().iter().zip(regions) {
             self.visit(shards, shard, |state| {
                 let (segment, whole) = (&mut state.segment, self.planner.layout(region.len()));
                 let most = new.max_entry.max(self.bounds.largest_inline());
-                segment.largest_inline = segment.largest_inline.min(most);
+                segment.largest_inline = segment.largest_inline.min(most.max(LARGE_BODY));
                 let had = segment.store().layout().memory();
-                // Beside a heap, a segment keeps what it has, and grows when it needs to.
+                // Beside a heap, a segment keeps what it has, with its part of any growth.
                 let lent = new.page.filter(|_| self.uses_heap()).map_or(0, |page| {
-                    let kept = had.max(least_memory(whole, segment.largest_inline, page));
+                    let kept = (had + more / shards.all().len()).max(least_memory(
+                        whole,
+                        segment.largest_inline,
+                        page,
+                    ));
                     whole.len.saturating_sub(kept) / page * page
                 });
                 segment.resize((region, whole), lent, is_stricter.then_some(must_go), cx);
+                entries += segment.store().usage().entries;
                 let has = whole.len - lent;
                 budget.overdraw(has.saturating_sub(had));
                 budget.give(had.saturating_sub(has));
             });
         }
 
-        self.heap.resize(capacity);
+        self.heap.set_capacity(capacity);
         let less = old.memory.saturating_sub(new.memory);
         if self.uses_heap() && new.page.is_some() {
-            let mut reclaimer = Reclaimer::new(self, shards, None, capacity);
+            let mut reclaimer = Reclaimer::thorough(self, shards, entries);
             for taken in (0..less).step_by(SHRINK_STEP) {
                 (reclaimer.claim_memory(SHRINK_STEP.min(less - taken), cx)).spend_all();
             }
         } else {
             budget.overdraw(less);
-            self.heap.shrink();
+            cx.let_go();
+            self.heap.release(usize::MAX, true);
         }
         self.bounds.set(capacity, new.max_entry, new.page);
         if let Some((curve, tracker)) = shards.curve.as_ref().zip(tracker) {
@@ -67,12 +74,5 @@ impl Room {
         }
         *plan = new;
         Ok(())
-    }
-
-    /// Evicts until the memory that is owed at this moment has been freed.
-    pub fn repay(&self, shards: &Shards, cx: &mut Context) {
-        if self.uses_heap() && self.bounds.page().is_some() {
-            Reclaimer::new(self, shards, None, 0).claim_memory(0, cx);
-        }
     }
 }

@@ -39,6 +39,8 @@ pub struct Boundary {
     pub sparse_below: usize,
     /// Bytes written since the index began to waste space.
     pub overdue: usize,
+    /// The bytes that may be written before any of this is looked at again, but for `full_at`.
+    pub calm: usize,
     /// The live bytes from which huge pages would waste little, until they have been asked for.
     pub huge_at: u32,
     /// The buckets that the index is on its way to, or else zero.
@@ -52,6 +54,7 @@ impl Boundary {
             full_at: Index::max_entries(layout.buckets),
             sparse_below: (needed as f64 / Index::entry_bytes(layout.extras)) as usize,
             overdue: 0,
+            calm: 0,
             huge_at: huge_at(layout),
             target: 0,
         }
@@ -86,7 +89,7 @@ pub fn ideal_buckets(layout: Layout, usage: Usage, bytes: usize, most: Usage) ->
     // In a tiny segment, rounding up by a group could take much of the ring that its entries need.
     let rest = layout
         .len
-        .saturating_sub((ring * by_bytes * 7.0 / 8.0) as usize);
+        .saturating_sub((ring * by_bytes * 15.0 / 16.0) as usize);
     let most_buckets = layout.extras.buckets_in(rest).max(Index::MIN_BUCKETS);
     Index::buckets_for((padded as usize).min(most.entries)).min(most_buckets)
 }

@@ -7,19 +7,19 @@ use super::boundary::{huge_at, lean_buckets, loose};
 use super::context::Context;
 use super::queues::room;
 use super::state::{Fullness, Segment};
-use crate::store::{GROUP, Layout, MAX_OVERHEAD, Queue};
+use crate::store::{GROUP, LARGE_BODY, Layout, MAX_OVERHEAD, Queue};
 
 /// A step is one part in this many of the rings that it moves, or [less](Layout::step). On average half of
 /// one lies unused.
 const STEP_PART: usize = 32;
 
-/// Enough for ten large records, so that a segment that has only a few need not grow for each.
+/// Enough for a few large records, so that a segment that has only a few need not grow for each.
 const LEAST_PROBATION: usize = 256;
 
 /// The most memory that an empty segment keeps, if it must take entries of `largest_inline`.
 pub fn least_memory(layout: Layout, largest_inline: usize, page: usize) -> usize {
     let index = layout.extras.index_bytes(loose(lean_buckets(0)));
-    let main = layout.ring_for(largest_inline + MAX_OVERHEAD);
+    let main = layout.ring_for(largest_inline.max(LARGE_BODY) + MAX_OVERHEAD);
     let lent = layout
         .len
         .saturating_sub(index + main + least_probation(layout));
@@ -63,16 +63,6 @@ impl Segment {
             }
             Queue::Main => self.is_short_of_slack(len + self.index_growth()),
         }
-    }
-
-    /// Whether the oldest entry of `queue` could not be kept unless main evicts, or grows as it may.
-    pub fn blocks_promotion(&self, queue: Queue) -> bool {
-        let len = |at| match self.store.dead_len(at) {
-            Some(_) => self.largest_inline,
-            None => self.store.record(at).len(),
-        };
-        let tail = self.store.ring(queue).tail();
-        queue == Queue::Probation && tail.is_some_and(|at| self.is_cramped(Queue::Main, len(at)))
     }
 
     /// Whether it has too little of a ring for a record of `len` to be judged fairly, whatever
@@ -142,6 +132,7 @@ impl Segment {
             let inserts = 2 * present.index_bytes() / present.work();
             let buckets = lean_buckets(self.store.usage().entries + inserts);
             self.boundary.target = buckets.min(present.buckets - GROUP) as u32;
+            self.boundary.calm = 0;
         }
         let is_shrinking =
             (1..self.store.layout().buckets).contains(&(self.boundary.target as usize));

@@ -19,6 +19,10 @@ impl Limits {
         usage.entries <= self.most.entries && usage.payload <= self.most.payload
     }
 
+    pub fn any(&self) -> bool {
+        self.share.entries.min(self.share.payload) < usize::MAX
+    }
+
     /// `evict_to` of `amount`.
     #[inline]
     pub fn batch_floor(&self, amount: usize) -> usize {

@@ -42,6 +42,9 @@ pub struct Queues<'a> {
     now: Time,
     /// Whether a gap in main is only a leftover in a cache that is full, and so no reason to spare.
     pub is_full: bool,
+    /// Whether main could grow to take an entry from probation, and whether it now has to.
+    pub may_grow: bool,
+    pub is_blocked: bool,
 }
 
 impl<'a> Queues<'a> {
@@ -53,6 +56,8 @@ impl<'a> Queues<'a> {
             measure,
             now,
             is_full: false,
+            may_grow: false,
+            is_blocked: false,
         }
     }
 
@@ -69,6 +74,7 @@ impl<'a> Queues<'a> {
     }
 
     /// Like [`advance_tail`](Self::advance_tail), for the oldest record that is live.
+    #[inline(always)]
     pub fn next_judged(&mut self, queue: Queue, goal: Goal, chances: &mut usize) -> Option<Place> {
         while self.store.skip_dead(queue).is_some() {}
         self.advance_tail(queue, goal, chances)
@@ -113,7 +119,10 @@ impl<'a> Queues<'a> {
                 Verdict::Keep => *chances = chances.saturating_sub(1 + len / CHANCE_BYTES),
             }
         }
-        if blocked {
+        if blocked && self.may_grow && room(self.store) <= len {
+            self.is_blocked = true;
+            return None;
+        } else if blocked {
             return self.make_room_in_main(len, chances);
         }
         self.store.requeue(place);
@@ -147,6 +156,9 @@ pub fn room(store: &Store) -> usize {
 pub fn surplus(store: &Store) -> usize {
     let [probation, main] = Queue::BOTH.map(|queue| store.ring(queue));
     let (own, both) = (main.capacity(), main.capacity() + probation.capacity());
-    let in_main = (own - own / 16).saturating_sub(main.live());
-    in_main.min((both - both / 8).saturating_sub(store.live()))
+    // This comes first, since it settles it for a full segment.
+    match (both - both / 8).checked_sub(store.live()) {
+        Some(in_both) => in_both.min((own - own / 16).saturating_sub(main.live())),
+        None => 0,
+    }
 }

@@ -14,6 +14,10 @@ use crate::store::{GROUP, Index, Layout, MAX_OVERHEAD, NewRecord, Queue, Record,
 /// The most that an index grows at once, so that a few unusual entries cannot mislead it far.
 const MAX_GROWTH: usize = 4;
 
+/// The boundary is looked at when this part of main has been written. That is too little to matter to a
+/// promise, and spares most inserts the look.
+const CALM_PART: usize = 128;
+
 /// Work is counted in bytes of records moved. To rehash or evict an entry takes about as long as this many.
 /// In tests it is more, so that even a tiny index takes several calls.
 const ENTRY_WORK: usize = if cfg!(any(test, fuzzing)) { 128 } else { 32 };
@@ -24,7 +28,7 @@ const GRACE: usize = 8;
 
 /// A resize gives entries this many laps of their ring, which is more than the lightest earn on average. There
 /// must be a limit: a lap can be free by chance, and a ring that comes back to the same places has the same luck.
-const MOST_LAPS: usize = 32;
+pub(super) const MOST_LAPS: usize = 32;
 
 impl Segment {
     /// Whether the boundary is certain to stay where it is for a record of `len`.
@@ -38,13 +42,29 @@ impl Segment {
             && !(entries < self.boundary.sparse_below && filling() && !self.store.lends())
     }
 
-    /// Sees that the index can take one more entry, and that main is large enough for `new`.
+    /// Sees that `new` is within the limits, that the index can take one more entry, and that main is large
+    /// enough. All but a full index comes on slowly, so it is looked into only now and then.
     #[inline(always)]
-    pub(super) fn adjust_boundary(&mut self, new: &NewRecord, cx: &mut Context) {
+    pub(super) fn maintain(&mut self, new: &NewRecord, cx: &mut Context) {
+        match self.boundary.calm.checked_sub(new.len()) {
+            Some(calm) if self.store.usage().entries < self.boundary.full_at => {
+                self.boundary.calm = calm
+            }
+            _ => self.maintain_now(new, cx),
+        }
+    }
+
+    #[inline(never)]
+    fn maintain_now(&mut self, new: &NewRecord, cx: &mut Context) {
+        self.honour_limits(Usage::one(new.payload()), cx);
         self.consider_huge_pages();
         if self.boundary_suits(new.len()) {
-            self.boundary.overdue = 0;
+            let calm = (self.store.ring(Queue::Main).capacity() / CALM_PART)
+                .min(self.store.layout().step());
+            (self.boundary.overdue, self.boundary.calm) =
+                (0, calm * usize::from(!self.limits.any()));
         } else {
+            self.boundary.calm = 0;
             self.review_boundary(Usage::one(new.payload()), new.len(), cx);
         }
     }
@@ -56,7 +76,6 @@ impl Segment {
         }
     }
 
-    #[inline(never)]
     fn review_boundary(&mut self, usage: Usage, len: usize, cx: &mut Context) {
         let layout = self.store.layout();
         // Only a record far longer than a step can be in the index's way, so it pays for the whole move.
@@ -69,7 +88,9 @@ impl Segment {
         if self.boundary.target == 0 {
             self.aim_boundary(usage, len);
         }
-        let work = if is_required {
+        // One that has used up its grace pays for the rest of the move too, or entries would go for no need.
+        let is_late = self.boundary.target > 0 && self.store.usage().entries >= self.most_entries();
+        let work = if is_required || is_late {
             usize::MAX
         } else {
             layout.work()
@@ -205,10 +226,22 @@ impl Segment {
             self.sweep(RemovalCause::Evicted, cx, goes);
         }
         self.move_boundary(usize::MAX, cx);
+        if let AnyPolicy::Queues(policy) = &mut self.policy {
+            policy.resizing = true;
+        }
         let present = self.store.layout();
+        let excess =
+            (self.store.ring(Queue::Probation).live()).saturating_sub(whole.full_probation);
+        if excess > 0 && present.lent > 0 {
+            // What probation can no longer hold goes to main before the move.
+            self.grow(
+                Queue::Main,
+                (excess + 2 * self.largest_inline).next_multiple_of(present.page),
+            );
+        }
         let needed = Index::buckets_for(self.store.usage().entries);
-        let layout =
-            (whole.lending(lent, present.span(Queue::Probation).len())).with_buckets(needed);
+        let probation = (present.span(Queue::Probation).len()).next_multiple_of(whole.unit());
+        let layout = whole.lending(lent, probation).with_buckets(needed);
 
         let mut layout = layout.with_buckets(self.buckets_for(layout, Usage::default(), 0));
         // A roomier index is not worth an eviction, when the present one would cost none.

@@ -7,12 +7,25 @@ use super::limits::Limits;
 use crate::memory::Region;
 use crate::policy::{AnyPolicy, SlotPolicy};
 use crate::store::{
-    Found, Hash, Hasher, Key, Layout, Offset, Place, Record, RecordAddress, Slot, Store,
+    Found, Hash, Hasher, Key, LARGE_BODY, Layout, Match, Offset, Place, Record, RecordAddress,
+    Slot, Store,
 };
 use crate::time::Time;
 
 /// The entry of a key, if it has one that has not expired.
 pub type Lookup<'a> = Result<Option<Found<'a>>, NeedsClock>;
+
+#[inline(always)]
+fn is_live(record: Record, now: impl FnOnce(Record) -> Time) -> Result<bool, NeedsClock> {
+    if !record.is_timed() {
+        return Ok(true);
+    }
+    let due = record.due();
+    match now(record) {
+        Time::UNREAD => Err(NeedsClock),
+        now => Ok(now < due),
+    }
+}
 
 /// How full the whole cache is, which a segment that shares it with a heap cannot see for itself.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,7 +71,7 @@ impl Segment {
             boundary: Boundary::new(layout),
             limits,
             counts: Counts::default(),
-            largest_inline,
+            largest_inline: largest_inline.max(LARGE_BODY),
             watched: None,
             is_reprieved: false,
             rest: 0,
@@ -76,6 +89,11 @@ impl Segment {
         self.store.usage().entries == 0
     }
 
+    #[inline]
+    pub fn has_queues(&self) -> bool {
+        self.policy.has_queues()
+    }
+
     /// Whether some entry has a deadline, and the call has not read the clock.
     #[inline]
     pub fn lacks_time(&self, now: Time) -> bool {
@@ -83,34 +101,13 @@ impl Segment {
     }
 
     /// Finds `key` unless it has expired. This is no access: see [`hit`](Self::hit).
-    ///
-    /// If the entry has a deadline, `now` gets that, and gives a time to hold it against.
     #[inline(always)]
-    pub fn find(&self, key: Key, now: impl FnOnce(Time) -> Time) -> Lookup<'_> {
-        self.find_with(key, now, |_| {})
-    }
-
-    /// `meanwhile` gets each slot whose record is on its way from memory.
-    #[inline(always)]
-    fn find_with(
-        &self,
-        key: Key,
-        now: impl FnOnce(Time) -> Time,
-        meanwhile: impl Fn(Slot),
-    ) -> Lookup<'_> {
-        // No combinators here or in the callers: one that is not inlined puts the record on the stack.
-        let Some((place, record)) = self.store.find_with(key, meanwhile) else {
-            return Ok(None);
-        };
-        if record.is_timed() {
-            let due = record.due();
-            match now(due) {
-                Time::UNREAD => return Err(NeedsClock),
-                now if now >= due => return Ok(None),
-                _ => {}
-            }
+    pub fn find(&self, key: Key, now: Time) -> Lookup<'_> {
+        let found = self.store.find(key);
+        match found {
+            Some((_, record)) if !is_live(record, |_| now)? => Ok(None),
+            _ => Ok(found),
         }
-        Ok(Some((place, record)))
     }
 
     /// Starts loading what a hit on the key of `hash` would touch, but for the likeliest record,
@@ -131,9 +128,9 @@ impl Segment {
         idle: Time,
     ) -> Result<Option<(Offset, bool)>, NeedsClock> {
         let prefetch = |slot| self.policy.prefetch_hit(self.store.index(), slot);
-        let Some((place, _)) = self.find_with(key, |_| now, prefetch)? else {
-            self.miss(key.hash);
-            return Ok(None);
+        let place = match self.store.locate(key, prefetch) {
+            Some(place) if is_live(self.store.record(place.at), |_| now)? => place,
+            _ => return Ok(self.miss(key.hash)),
         };
         self.policy.on_hit(&mut self.store, place, now);
         self.is_reprieved |= self.watched == Some(place.slot);
@@ -141,26 +138,35 @@ impl Segment {
         Ok(Some((place.at, has_moved)))
     }
 
-    /// Like [`hit`](Self::hit), where readers share the lock. It puts no idle deadline off.
+    /// Like [`hit`](Self::hit), where readers share the lock, for what the store has `found` of a key with
+    /// `hash`. It puts no idle deadline off. If the entry has a deadline, `now` gives a time for its record.
     #[inline(always)]
-    pub fn shared_hit(&self, key: Key, now: impl FnOnce(Time) -> Time) -> Lookup<'_> {
-        let found = self.find(key, now)?;
+    pub fn shared_hit<'a>(
+        &self,
+        hash: Hash,
+        found: Option<(Match, Record<'a>)>,
+        now: impl FnOnce(Record) -> Time,
+    ) -> Lookup<'a> {
+        // No combinators here or in the callers: one that is not inlined puts the record on the stack.
         match found {
-            Some((place, _)) => self.policy.on_shared_hit(&self.store, place),
-            None => self.miss(key.hash),
+            Some((found, record)) if is_live(record, now)? => {
+                self.policy.on_shared_hit(&self.store, found);
+                Ok(Some((found.place, record)))
+            }
+            _ => Ok(self.miss(hash)),
         }
-        Ok(found)
     }
 
     /// Tells the policy that a read has missed.
     #[inline(always)]
-    fn miss(&self, hash: Hash) {
+    fn miss<T>(&self, hash: Hash) -> Option<T> {
         self.policy.on_miss(&self.store, hash);
+        None
     }
 
-    /// Visits every entry, expired or not, the next victim first.
-    pub fn coldest_first<'a>(&'a self, mut visit: impl FnMut(Record<'a>)) {
-        let mut visit = |slot| visit(self.store.record(self.store.place(slot).at));
+    /// Visits every entry, expired or not, the next victim first, with its [heat](AnyPolicy::coldest_first).
+    pub fn coldest_first<'a>(&'a self, mut visit: impl FnMut(Record<'a>, u8)) {
+        let mut visit = |slot, heat| visit(self.store.record(self.store.place(slot).at), heat);
         self.policy.coldest_first(&self.store, &mut visit);
     }
 
@@ -232,7 +238,7 @@ impl Segment {
         assert!(self.limits.allow(usage) && usage.entries <= self.most_entries());
         let mut ordered = Vec::new();
         self.policy
-            .coldest_first(&self.store, &mut |slot| ordered.push(slot));
+            .coldest_first(&self.store, &mut |slot, _| ordered.push(slot));
         ordered.sort_unstable_by_key(|slot| slot.0);
         let occupied = (0..index.buckets()).flat_map(|bucket| index.occupied(bucket));
         assert!(occupied.eq(ordered), "the policy lost track of an entry");

@@ -2,9 +2,9 @@
 
 use super::context::{Context, RemovalCause};
 use super::queues::{CHANCES, Goal, Queues, chances_after};
+use super::reshape::MOST_LAPS;
 use super::state::Segment;
 use super::write::PolicyState;
-use crate::memory::Lane;
 use crate::policy::{AnyPolicy, Measure, SlotPolicy};
 use crate::store::{Key, NewRecord, Place, Queue, Slot};
 
@@ -12,15 +12,11 @@ use crate::store::{Key, NewRecord, Place, Queue, Slot};
 /// in other segments.
 const VISIT_PART: usize = 4;
 
-/// A visit evicts this many bytes of large entries if it can, so that writers of a few pages share
-/// its cost.
-const BATCH: usize = 32 << 10;
-
 /// What a writer is short of.
 #[derive(Clone, Copy)]
 pub enum Shortage {
-    /// Memory, which rings give up in these pages.
-    Memory { page: usize },
+    /// So much memory, which rings give up in these pages.
+    Memory { page: usize, wanted: usize },
     /// So much of a limit.
     Limit(Measure, usize),
 }
@@ -34,6 +30,9 @@ impl Shortage {
     }
 }
 
+/// Main must take back some of the pages that it has lent.
+pub struct MustGrow;
+
 /// One writer's search for room, as it goes from segment to segment.
 pub struct Search<'a> {
     /// The key that is being written, if the write is to replace its value.
@@ -45,8 +44,6 @@ pub struct Search<'a> {
     /// The entries that have gone, and their weight.
     victims: usize,
     pub evicted: usize,
-    /// The lane of the last of them that was large.
-    pub lane: Option<*const Lane>,
 }
 
 impl<'a> Search<'a> {
@@ -57,7 +54,14 @@ impl<'a> Search<'a> {
             chances: CHANCES,
             victims: 0,
             evicted: 0,
-            lane: None,
+        }
+    }
+
+    /// One that may pass over all of so many `entries` as often as a resize does.
+    pub fn thorough(entries: usize) -> Self {
+        Self {
+            chances: entries.saturating_mul(MOST_LAPS).max(CHANCES),
+            ..Self::new(None)
         }
     }
 
@@ -77,60 +81,47 @@ pub struct Displaced {
 }
 
 impl Segment {
-    /// Judges the next entries of `queue`, until enough have gone to relieve `shortage`.
+    /// Judges the next entries of `queue`, until enough have gone to relieve `shortage`. It stops early at an
+    /// entry that is to stay if main must first grow to take that.
     pub fn reclaim(
         &mut self,
         search: &mut Search,
         queue: Queue,
         shortage: Shortage,
         cx: &mut Context,
-    ) {
+    ) -> Result<(), MustGrow> {
         let (measure, live) = (shortage.measure(), self.store.live());
-        let (before, weight) = (self.store.usage(), self.store.weight());
-        let mut quota = self.store.usage_of(queue).entries.div_ceil(VISIT_PART);
-        let enough = match shortage {
-            // Half a step more, and what a trim must leave, so that the ring can then be trimmed by a step.
-            Shortage::Memory { page } => {
-                self.step(queue, page) / 2 * 3 + 2 * self.leeway(self.store.layout())
-            }
-            Shortage::Limit(_, amount) => amount,
-        };
-        if self.store.layout().is_long() && self.store.ring(queue).live() >= 2 * enough {
-            // A visit that stopped short would free no page, and leave the writer to start again elsewhere.
-            quota *= VISIT_PART / 2;
-        }
-        if !self.policy.has_queues() {
-            // Only the first is known to be cold, so more go only if the writer goes on needing them.
-            quota = quota.min(search.victims + 1);
-        }
-        if self.expire_instead(cx) {
-            quota = 0;
-        } else if self.take_reprieve() && search.chances > 0 {
-            // Entries in use have reached the cold end, so those behind them are no older.
-            self.store.count_turns(queue, before.entries);
-            (quota, search.chances) = (0, search.chances - 1);
-        }
-        self.store.prefetch_extents(queue, quota);
-        for judged in 0..quota {
-            if let Some(victim) = self.judge_next(queue, measure, &mut search.chances, cx) {
-                if judged > 0 && self.protects(victim.slot) {
+        let (before, weight) = (measure.of(self.store.usage()), self.store.weight());
+        let (entries, victims) = (self.store.usage_of(queue).entries, search.victims);
+        let (mut judged, mut outcome, mut extent) = (0, Ok(()), None);
+        while judged < entries && (judged > 0 || self.must_judge(search, queue, cx)) {
+            match self.judge_next(queue, measure, &mut search.chances, cx) {
+                Ok(Some(victim)) if judged > 0 && self.protects(victim.slot) => break,
+                Ok(Some(victim)) => self.take(victim, search, cx),
+                Ok(None) => {}
+                Err(MustGrow) => {
+                    outcome = Err(MustGrow);
                     break;
                 }
-                self.take(victim, search, cx);
             }
+            judged += 1;
             let from_rings = live - self.store.live();
-            let is_enough = match shortage {
-                Shortage::Memory { .. } => {
-                    from_rings >= enough || weight - self.store.weight() - from_rings >= BATCH
+            let freed = match shortage {
+                Shortage::Memory { wanted, .. }
+                    if weight - self.store.weight() - from_rings > wanted / 2 =>
+                {
+                    break;
                 }
-                Shortage::Limit(..) => {
-                    measure.of(before) - measure.of(self.store.usage()) >= enough
-                }
+                Shortage::Memory { .. } => from_rings,
+                Shortage::Limit(..) => before - measure.of(self.store.usage()),
             };
-            let must_stop = queue == Queue::Probation && search.is_half_spent()
+            let (enough, quota) = *extent
+                .get_or_insert_with(|| self.extent_of_visit(queue, shortage, (entries, victims)));
+            if freed >= enough
+                || judged >= quota
+                || queue == Queue::Probation && search.is_half_spent()
                 || self.store.usage_of(queue).entries == 0
-                || self.blocks_promotion(queue);
-            if is_enough || must_stop {
+            {
                 break;
             }
         }
@@ -139,36 +130,94 @@ impl Segment {
             while measure.of(self.store.usage()) > self.limits.floor(measure) {
                 if !self.expire_instead(cx) {
                     let victim = self.victim_when_full(measure, cx.now);
-                    self.take(victim, search, cx);
+                    self.take_in_batch(victim, search, cx);
                 }
             }
         }
+        outcome
+    }
+
+    /// False if something else has served instead.
+    #[inline]
+    fn must_judge(&mut self, search: &mut Search, queue: Queue, cx: &mut Context) -> bool {
+        if self.expire_instead(cx) {
+            return false;
+        }
+        let is_reprieved = self.take_reprieve() && search.chances > 0;
+        if is_reprieved {
+            // Entries in use have reached the cold end, so those behind them are no older.
+            self.store.count_turns(queue, self.store.usage().entries);
+            search.chances -= 1;
+        }
+        !is_reprieved
+    }
+
+    /// How much a visit is to free of the rings or a limit, and the most that it may judge of a queue's
+    /// `entries`, for a writer that has had so many `victims`.
+    #[inline(never)]
+    fn extent_of_visit(
+        &self,
+        queue: Queue,
+        shortage: Shortage,
+        (entries, victims): (usize, usize),
+    ) -> (usize, usize) {
+        let enough = match shortage {
+            // Half a step more, and what a trim must leave, so that the ring can then be trimmed by a step.
+            Shortage::Memory { page, .. } => {
+                self.step(queue, page) / 2 * 3 + 2 * self.leeway(self.store.layout())
+            }
+            Shortage::Limit(_, amount) => amount,
+        };
+        let mut quota = entries.div_ceil(VISIT_PART);
+        if self.store.layout().is_long() && self.store.ring(queue).live() >= 2 * enough {
+            // A visit that stopped short would free no page, and leave the writer to start again elsewhere.
+            quota *= VISIT_PART / 2;
+        }
+        if !self.policy.has_queues() {
+            // Only the first is known to be cold, so more go only if the writer goes on needing them.
+            quota = quota.min(victims + 1);
+        }
+        (enough, quota)
     }
 
     /// Gives the next victim, unless the entry in its place is kept for now.
+    #[inline(always)]
     fn judge_next(
         &mut self,
         queue: Queue,
         measure: Measure,
         chances: &mut usize,
         cx: &Context,
-    ) -> Option<Place> {
-        let is_below_share = measure.of(self.store.usage()) < measure.of(self.limits.share);
-        match &mut self.policy {
-            AnyPolicy::Queues(policy) => {
-                let mut queues = Queues::new(&mut self.store, policy, measure, cx.now);
-                queues.next_judged(queue, Goal::Victim, chances)
-            }
+    ) -> Result<Option<Place>, MustGrow> {
+        let AnyPolicy::Queues(policy) = &mut self.policy else {
             // What a policy protects is a part of a full segment, and one below its share is not that.
-            AnyPolicy::Slots(_) if is_below_share => Some(self.next_victim(measure, cx.now)),
-            AnyPolicy::Slots(_) => Some(self.victim_when_full(measure, cx.now)),
+            return Ok(Some(
+                match measure.of(self.store.usage()) < measure.of(self.limits.share) {
+                    true => self.next_victim(measure, cx.now),
+                    false => self.victim_when_full(measure, cx.now),
+                },
+            ));
+        };
+        let may_grow = self.store.main_is_short();
+        let mut queues = Queues::new(&mut self.store, policy, measure, cx.now);
+        queues.may_grow = may_grow;
+        let victim = queues.next_judged(queue, Goal::Victim, chances);
+        if queues.is_blocked {
+            Err(MustGrow)
+        } else {
+            Ok(victim)
         }
     }
 
+    #[inline(never)]
+    fn take_in_batch(&mut self, victim: Place, search: &mut Search, cx: &mut Context) {
+        self.take(victim, search, cx);
+    }
+
+    #[inline(always)]
     fn take(&mut self, victim: Place, search: &mut Search, cx: &mut Context) {
         let record = self.store.record(victim.at);
         search.chances = chances_after(search.chances, record.weight());
-        let lane = record.extent().map(|extent| extent.lane());
         let is_own = |key: &mut Key| record.has_key(key.bytes) && !record.is_expired(cx.now);
         if search.key.take_if(is_own).is_some() {
             let notice = cx.removals.as_mut().map(|removals| {
@@ -178,16 +227,20 @@ impl Segment {
             let state = self.lift(victim, 0, cx);
             search.displaced = Some(Displaced { state, notice });
         } else {
-            self.discard(victim, RemovalCause::Evicted, cx);
+            self.discard_inline(victim, RemovalCause::Evicted, cx);
         }
         search.victims += 1;
-        search.lane = lane.or(search.lane);
     }
 
     /// A slot policy's order says nothing of how its coldest entry compares with other segments'.
     /// So that entry is watched, and if it is read, the next visit passes the segment over. Says
     /// whether the policy protects it, as it does when it has no newcomer left.
+    #[inline]
     pub fn watch_next_victim(&mut self) -> bool {
+        !self.policy.has_queues() && self.watch_slot()
+    }
+
+    fn watch_slot(&mut self) -> bool {
         let is_empty = self.is_empty();
         let Some(policy) = self.policy.slots().filter(|_| !is_empty) else {
             self.is_reprieved = false;

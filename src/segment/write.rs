@@ -1,7 +1,10 @@
 //! Writing an entry: a new one, over an old one, or again with another deadline.
 
+use std::cell::Cell;
+
 use super::context::{Context, NeedsClock, RemovalCause};
 use super::state::{Fullness, Segment};
+use crate::memory::Extent;
 use crate::policy::{AnyPolicy, Arrival, Measure, SlotPolicy};
 use crate::store::{Hash, Life, MAX_SIDE, NewRecord, Offset, Place, Queue, Slot, Usage};
 use crate::time::{Expiry, Time};
@@ -26,23 +29,15 @@ impl Segment {
         // The key's own buckets are still on their way, so this wait is free.
         self.store.prefetch_oldest(Queue::Probation);
         self.prepare(new, cx)?;
-        let old = self.store.find(new.key(hash));
-        match old {
-            Some((old, record)) if !record.is_expired(cx.now) => {
-                self.replace(hash, old, new, cx);
+        let old = self.store.locate(new.key(hash), |_| {});
+        if !old.is_some_and(|old| self.replace(hash, old, new, cx)) {
+            self.counts.inserts += 1;
+            let mut queue = self.announce(hash, new);
+            // A small entry gets there when probation's ring overflows.
+            if new.is_large() && self.fullness == Fullness::Filling {
+                queue = Queue::Main;
             }
-            _ => {
-                if let Some((expired, _)) = old {
-                    self.discard(expired, RemovalCause::Expired, cx);
-                }
-                self.counts.inserts += 1;
-                let mut queue = self.announce(hash, new);
-                // A small entry gets there when probation's ring overflows.
-                if new.is_large() && self.fullness == Fullness::Filling {
-                    queue = Queue::Main;
-                }
-                self.store_in(queue, hash, new, None, cx);
-            }
+            self.store_in(queue, hash, new, None, cx);
         }
         Ok(())
     }
@@ -51,15 +46,23 @@ impl Segment {
     #[inline(always)]
     pub(super) fn announce(&mut self, hash: Hash, new: &NewRecord) -> Queue {
         let mut share = self.limits.share;
-        if self.fullness != Fullness::Roomy && !self.policy.has_queues() {
-            // Beside a heap it has no size of its own to fill. The sixth is for the overhead.
-            share.payload = share.payload.min(self.store.layout().len / 6 * 5);
+        match &mut self.policy {
+            AnyPolicy::Queues(policy) => {
+                let bytes = match new.is_stub() {
+                    true => share.payload,
+                    false => share.payload.min(self.store.len()),
+                };
+                policy.queue_for(&mut self.store, hash, new.weight(), (share, bytes))
+            }
+            AnyPolicy::Slots(policy) => {
+                if self.fullness != Fullness::Roomy {
+                    // Beside a heap it has no size of its own to fill. The sixth is for the overhead.
+                    share.payload = share.payload.min(self.store.len() / 6 * 5);
+                }
+                policy.before_insert(&mut self.store, hash, share);
+                Queue::Main
+            }
         }
-        let bytes = match new.is_stub() {
-            true => share.payload,
-            false => share.payload.min(self.store.len()),
-        };
-        (self.policy).before_insert(&mut self.store, hash, new.weight(), (share, bytes))
     }
 
     /// What comes before any write, where deadlines are concerned.
@@ -75,9 +78,14 @@ impl Segment {
         Ok(())
     }
 
+    /// Says whether it has. An old entry that has expired is only taken out.
     #[inline(never)]
-    fn replace(&mut self, hash: Hash, old: Place, new: &NewRecord, cx: &mut Context) {
+    fn replace(&mut self, hash: Hash, old: Place, new: &NewRecord, cx: &mut Context) -> bool {
         let record = self.store.record(old.at);
+        if record.is_expired(cx.now) {
+            self.discard(old, RemovalCause::Expired, cx);
+            return false;
+        }
         self.counts
             .count_removal(record, RemovalCause::Replaced, cx);
         let (len, growth) = (record.len(), new.payload().saturating_sub(record.payload()));
@@ -98,12 +106,13 @@ impl Segment {
             }
         };
         if may_stay && self.store.refit(old.at, new.len(), unlink) {
-            self.store.fill(old, hash, new);
+            self.store.fill(old, new);
             (self.policy).on_insert(&mut self.store, old.slot, Arrival::Rewritten, cx.now);
             self.clean(len.saturating_sub(new.len()), cx);
         } else {
             self.rewrite(hash, old, new, cx);
         }
+        true
     }
 
     /// Takes an entry out before making room for it, so that it cannot be its own victim.
@@ -162,17 +171,16 @@ impl Segment {
             queue = Queue::Main;
         }
 
-        self.honour_limits(Usage::one(new.payload()), cx);
-        self.adjust_boundary(new, cx);
+        self.maintain(new, cx);
         let at = self.allocate(queue, len, cx);
-        let slot = self.claim_slot(hash, cx);
-        self.store.fill(Place { slot, at }, hash, new);
+        let meta = kept.map_or(self.policy.first_meta(), |kept| kept.meta);
+        let slot = self.claim_slot(hash, (at, meta), cx);
+        self.store.fill(Place { slot, at }, new);
 
         let arrival = kept.map_or(Arrival::New, |kept| {
             let index = self.store.index_mut();
             let side = &kept.side[..index.extras().side];
             index.side_mut(slot).copy_from_slice(side);
-            index.set_meta(slot, kept.meta);
             Arrival::Rewritten
         });
         self.policy
@@ -184,14 +192,14 @@ impl Segment {
     }
 
     #[inline(always)]
-    fn claim_slot(&mut self, hash: Hash, cx: &mut Context) -> Slot {
+    fn claim_slot(&mut self, hash: Hash, entry: (Offset, u8), cx: &mut Context) -> Slot {
         loop {
             let mut moved = |index: &mut _, from, to| {
                 if let Some(policy) = self.policy.slots() {
                     policy.on_move(index, from, to);
                 }
             };
-            if let Some(slot) = self.store.claim(hash, &mut moved) {
+            if let Some(slot) = self.store.claim(hash, entry, &mut moved) {
                 return slot;
             }
             // A flood of colliding keys costs evictions, never time.
@@ -227,15 +235,18 @@ impl Segment {
         let life = Life::new(expiry, cx.now);
         let is_far = life.is_far || (expiry.idle != Time::NEVER && record.takes_far_times());
         let (old_len, life) = (record.len(), Life { is_far, ..life });
+        // The record goes before this one is written.
         let extent = record.extent().map(|extent| extent.own());
-        let copy;
-        let new = match &extent {
-            Some(extent) => NewRecord::large(extent, life),
-            None => {
-                copy = [record.key, record.value].concat();
-                let (key, value) = copy.split_at(record.key.len());
-                NewRecord::new(key, value, life)
-            }
+        let copy = [
+            record.key,
+            if extent.is_some() { &[] } else { record.value },
+        ]
+        .concat();
+        let ((key, value), len) = (copy.split_at(record.key.len()), record.value.len());
+        let (is_large, extent) = (extent.is_some(), Cell::new(extent));
+        let new = match is_large {
+            true => NewRecord::large(key, len, &extent, life),
+            false => NewRecord::new(key, value, life),
         };
         if !self.make_slack_beside(place.slot, new.len().saturating_sub(old_len), cx) {
             return self.rewrite(hash, place, &new, cx);
@@ -244,8 +255,14 @@ impl Segment {
         self.store.release(place.at);
         (self.store.index_mut()).set_offset(place.slot, Offset::NOWHERE);
         let at = self.allocate_from_slack(new.len(), cx);
-        self.store.fill(Place { at, ..place }, hash, &new);
+        self.store.index_mut().set_offset(place.slot, at);
+        self.store.fill(Place { at, ..place }, &new);
         self.clean(new.len(), cx);
+    }
+
+    /// See [`Store::repoint`](crate::store::Store::repoint).
+    pub fn repoint(&mut self, hash: Hash, start: usize, copy: Extent) {
+        self.store.repoint(hash, start, copy);
     }
 
     /// Evicts others so that the entry in `slot` can grow by `growth` with no further eviction.

@@ -27,7 +27,8 @@ impl Shards {
     #[inline(always)]
     pub fn read_batch(&self, keys: &[Key], mut take: impl FnMut(usize, Option<Record>)) {
         let (mut hold, mut now) = (Hold::default(), Time::UNREAD);
-        hold.all = self.readers.announce_for_all();
+        let numbers = |keys| <[Key]>::iter(keys).map(|&key| self.number_of(key));
+        hold.all = self.readers.announce_batch(numbers(keys));
         for (lock, &key) in hold.locks.iter_mut().zip(keys) {
             *lock = self.prefetch_hit(key, hold.all.as_ref());
         }
@@ -37,7 +38,7 @@ impl Shards {
             let locked = std::mem::replace(&mut hold.locks[at % LEAD], later);
             let shard = self.of(key);
             if let Some(state) = locked {
-                if let Ok(record) = self.access(&state.segment, key, Time::UNREAD) {
+                if let Some(record) = self.try_access(&state.segment, key) {
                     state.prefer_bias();
                     self.count_shared(shard, record.is_some());
                     take(at, record);
@@ -45,16 +46,16 @@ impl Shards {
                 }
             } else if let Some(all) = &hold.all
                 && let Some(state) = shard.lock.read_under(all)
-                && let Ok(record) = self.access(&state.segment, key, Time::UNREAD)
+                && let Some(record) = self.try_access(&state.segment, key)
             {
                 all.count(record.is_some());
                 take(at, record);
                 continue;
             }
             hold = Hold::default();
-            self.read_locked(key, &mut now, |record| take(at, record));
+            self.read_locked(key.bytes, key.hash, &mut now, |record| take(at, record));
             if self.shared_reads {
-                hold.all = self.readers.announce_for_all();
+                hold.all = self.readers.announce_batch(numbers(&keys[at + 1..]));
             }
         }
     }

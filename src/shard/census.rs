@@ -9,15 +9,15 @@
 
 use std::collections::TryReserveError;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
 use crate::policy::Measure;
 use crate::segment::Segment;
 use crate::store::{Queue, Store, Usage};
 
-/// A date is revised when one in this many of its queue's entries has come or gone. That is
+/// Dates are revised when one part in this many of a segment's shorter queue has come or gone. That is
 /// finer than the dates of two segments need to be told apart, and it spares most writes a report.
-const DATE_PART: u32 = 16;
+const DATE_PART: usize = 16;
 
 /// The totals and the time hear of a queue when it has changed by one part in this many. The errors of
 /// many segments cancel out, and every report takes the totals' line from all other writers.
@@ -37,9 +37,7 @@ struct Row {
     has_spare: AtomicBool,
 }
 
-/// Aligned, so that a change here takes no line from the readers of the cache's settings.
 #[derive(Default)]
-#[repr(align(64))]
 struct Totals {
     /// Whether anything has been evicted since the cache was empty.
     has_evicted: AtomicBool,
@@ -47,7 +45,7 @@ struct Totals {
     /// By queue, then by measure.
     held: [[AtomicUsize; 2]; 2],
     /// The segments that have pages to spare.
-    with_spare: AtomicUsize,
+    with_spare: AtomicU32,
 }
 
 /// What the census last heard from one segment.
@@ -60,45 +58,28 @@ pub struct Report {
     /// Each queue's part of the totals.
     held: [Usage; 2],
     /// Bytes written since then.
-    pub written: usize,
-    /// The small inserts that may yet pass unreported, and whether the present call is one.
-    quiet: u8,
-    pub was_quiet: bool,
-    /// Whether its next victim was protected, which any newcomer would change.
-    is_protected: bool,
+    written: usize,
+    /// The segment's weight when it was dated, and how much more may change before it is dated again.
+    weight: usize,
+    slack: isize,
+    /// Its bytes in the rings when it last said whether it has pages to spare.
+    pub live: u32,
     /// Whether each queue's date has been held against another segment's since it was revised.
     pub has_compared: [bool; 2],
 }
 
 impl Report {
-    /// Lets so few small inserts pass unreported that no date would change by them.
-    pub fn allow_quiet(&mut self) {
-        let counts = self.dated.iter().map(|&(entries, _)| entries);
-        let fewest = counts.filter(|&entries| entries > 0).min().unwrap_or(0);
-        self.quiet = (fewest / DATE_PART).min(u8::MAX.into()) as u8;
-    }
-
-    /// Whether an insert of `size` may be one of those.
+    /// Counts the write of an entry of `size`, and says whether that is too little to change a date.
     #[inline(always)]
-    pub fn take_quiet(&mut self, size: usize) -> bool {
-        self.was_quiet = self.quiet > 0;
-        if self.was_quiet {
-            (self.quiet, self.written) = (self.quiet - 1, self.written + size);
-        }
-        self.was_quiet
+    pub fn count_write(&mut self, size: usize) -> bool {
+        self.written += size + OVERHEAD;
+        self.slack -= (size + OVERHEAD) as isize;
+        self.slack >= 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_stale(&self, store: &Store) -> bool {
-        let has_moved = |queue: Queue| {
-            let (entries, turns) = self.dated[queue as usize];
-            let change = entries.abs_diff(store.usage_of(queue).entries as u32);
-            store.turns(queue).wrapping_sub(turns).max(change) > entries / DATE_PART
-        };
-        has_moved(Queue::Probation)
-            | has_moved(Queue::Main)
-            | self.has_drifted(store)
-            | self.is_protected
+        self.slack < self.weight.abs_diff(store.weight()) as isize
     }
 
     #[inline]
@@ -108,8 +89,8 @@ impl Report {
             held.abs_diff(charge(store.usage_of(queue)).payload) > held / TOTALS_PART
         };
         has_drifted(Queue::Probation)
-            | has_drifted(Queue::Main)
-            | (self.written > (self.held[0].payload + self.held[1].payload) / TOTALS_PART)
+            || has_drifted(Queue::Main)
+            || self.written > (self.held[0].payload + self.held[1].payload) / TOTALS_PART
     }
 }
 
@@ -119,8 +100,10 @@ fn charge(usage: Usage) -> Usage {
     Usage { payload, ..usage }
 }
 
+/// Aligned, so that a change here takes no line from the readers of the cache's settings.
+#[repr(align(64))]
 pub struct Census {
-    rows: Vec<Row>,
+    rows: Box<[Row]>,
     totals: Totals,
 }
 
@@ -135,50 +118,63 @@ impl Census {
             dates: [EMPTY; 2].map(AtomicU64::new),
             has_spare: AtomicBool::new(false),
         });
-        let totals = Totals::default();
+        let (rows, totals) = (rows.into(), Totals::default());
         Ok(Self { rows, totals })
     }
 
     /// Hears from segment `number`, whose lock is held.
     pub fn update(&self, number: usize, segment: &mut Segment, report: &mut Report) {
-        (report.is_protected, report.quiet) = (segment.watch_next_victim(), 0);
-        let standing = PROTECTED * u64::from(report.is_protected);
+        let standing = PROTECTED * u64::from(segment.watch_next_victim());
         let store = segment.store();
         if report.has_drifted(store) {
-            (self.totals.now).fetch_add(std::mem::take(&mut report.written) as u64, Relaxed);
-            for (queue, held) in Queue::BOTH.into_iter().zip(&mut report.held) {
-                let old = std::mem::replace(held, charge(store.usage_of(queue)));
-                for measure in Measure::BOTH {
-                    let change = measure.of(*held).wrapping_sub(measure.of(old));
-                    if change != 0 {
-                        self.totals.held[queue as usize][measure as usize]
-                            .fetch_add(change, Relaxed);
-                    }
-                }
-            }
+            self.update_totals(store, report);
         }
-        let now = self.totals.now.load(Relaxed);
+        let (now, mut shortest) = (self.totals.now.load(Relaxed), None);
         for queue in Queue::BOTH {
             let present = (store.usage_of(queue).entries as u32, store.turns(queue));
+            let bytes = charge(store.usage_of(queue)).payload;
+            shortest = shortest
+                .filter(|&it| it < bytes || bytes == 0)
+                .or((bytes > 0).then_some(bytes));
             let (entries, turns) = std::mem::replace(&mut report.dated[queue as usize], present);
-            let turns = present.1.wrapping_sub(turns);
-            let newest = &mut report.newest[queue as usize];
+            if (entries, turns) == present && queue == Queue::Main && segment.has_queues() {
+                continue;
+            }
+            let (turns, newest) = (
+                present.1.wrapping_sub(turns),
+                &mut report.newest[queue as usize],
+            );
             let cell = &self.rows[number].dates[queue as usize];
             let old = cell.load(Relaxed);
             let kept = old & !PROTECTED;
-            let span = newest.saturating_sub(kept) as f64;
             let estimate = match turns {
                 _ if present.0 == 0 => EMPTY,
                 _ if turns >= entries => now,
                 0 => kept,
-                _ => kept + (span * f64::from(turns) / f64::from(entries - 1)) as u64,
+                _ => kept + newest.saturating_sub(kept) / u64::from(entries - 1) * u64::from(turns),
             };
-            let date = estimate | standing;
-            if date != old {
-                cell.store(date, Relaxed);
+            if estimate | standing != old {
+                cell.store(estimate | standing, Relaxed);
             }
             if present.0 > entries.saturating_sub(turns) {
                 *newest = now;
+            }
+        }
+        // Any newcomer would change a protected victim.
+        let slack = shortest.filter(|_| standing == 0).unwrap_or(0) / DATE_PART;
+        (report.weight, report.slack) = (store.weight(), slack as isize);
+    }
+
+    #[inline(never)]
+    fn update_totals(&self, store: &Store, report: &mut Report) {
+        (self.totals.now).fetch_add(std::mem::take(&mut report.written) as u64, Relaxed);
+        for (queue, held) in Queue::BOTH.into_iter().zip(&mut report.held) {
+            let old = std::mem::replace(held, charge(store.usage_of(queue)));
+            for measure in Measure::BOTH {
+                let change = measure.of(*held).wrapping_sub(measure.of(old));
+                if change != 0 {
+                    self.totals.held[queue as usize][measure as usize].fetch_add(change, Relaxed);
+                }
             }
         }
     }
@@ -201,25 +197,48 @@ impl Census {
         }
     }
 
-    /// The segment with the oldest date, of the first `sample` from `first` on that have any in `queue`.
-    pub fn oldest(&self, queue: Queue, first: usize, sample: usize) -> Option<usize> {
-        let (mut oldest, mut seen) = ((EMPTY, 0), 0);
+    /// The segment with the oldest date, of the first `sample` from `first` on that have any in `queue`. A
+    /// writer's `own` segment is taken instead, unless that one's is clearly older.
+    #[inline]
+    pub fn oldest(
+        &self,
+        queue: Queue,
+        own: Option<usize>,
+        first: usize,
+        sample: usize,
+    ) -> Option<usize> {
+        let own = own.filter(|&own| self.date(own, queue) < PROTECTED);
+        let (mut oldest, mut left) = (
+            (EMPTY, 0),
+            sample + usize::from(own.is_none() && sample == 1),
+        );
         for number in self.from(first) {
             let date = self.date(number, queue);
             oldest = std::hint::select_unpredictable(date < oldest.0, (date, number), oldest);
-            seen += usize::from(date < PROTECTED);
-            if seen == sample {
+            left -= usize::from(date < PROTECTED);
+            if left == 0 {
                 break;
             }
         }
-        (oldest.0 != EMPTY).then_some(oldest.1)
+        let rival = (oldest.0 != EMPTY).then_some(oldest.1)?;
+        own.filter(|&own| !self.is_clearly_older(rival, own, queue))
+            .or(Some(rival))
+    }
+
+    /// Whether the next victim of `rival` has waited a quarter longer than that of `own`.
+    #[inline]
+    pub fn is_clearly_older(&self, rival: usize, own: usize, queue: Queue) -> bool {
+        let age = self.age(own, queue);
+        self.age(rival, queue) > age + age / 4
     }
 
     /// How long the next victim of a segment's `queue` has waited.
-    pub fn age(&self, number: usize, queue: Queue) -> u64 {
+    #[inline]
+    fn age(&self, number: usize, queue: Queue) -> u64 {
         (self.totals.now.load(Relaxed)).saturating_sub(self.date(number, queue))
     }
 
+    #[inline]
     fn date(&self, number: usize, queue: Queue) -> u64 {
         self.rows[number].dates[queue as usize].load(Relaxed)
     }
@@ -234,7 +253,7 @@ impl Census {
     pub fn set_has_spare(&self, number: usize, has_spare: bool) {
         if self.rows[number].has_spare.load(Relaxed) != has_spare {
             self.rows[number].has_spare.store(has_spare, Relaxed);
-            let change = if has_spare { 1 } else { usize::MAX };
+            let change = if has_spare { 1 } else { u32::MAX };
             self.totals.with_spare.fetch_add(change, Relaxed);
         }
     }

@@ -14,9 +14,9 @@ use crate::time::Time;
 /// one wastes a prefetch and nothing more.
 #[derive(Default)]
 pub struct Hint {
-    address: AtomicUsize,
+    end: AtomicUsize,
     buckets: AtomicU32,
-    extra_bytes: AtomicU32,
+    stride: AtomicU32,
     /// When its first entry may expire, inverted so that the default is never.
     earliest: AtomicU64,
 }
@@ -25,9 +25,9 @@ impl Hint {
     #[inline]
     pub fn get(&self) -> IndexAddress {
         IndexAddress {
-            address: self.address.load(Relaxed),
+            end: self.end.load(Relaxed),
             buckets: self.buckets.load(Relaxed),
-            extra_bytes: self.extra_bytes.load(Relaxed),
+            stride: self.stride.load(Relaxed),
         }
     }
 
@@ -43,10 +43,10 @@ impl Hint {
             self.earliest.store(!earliest.as_millis(), Relaxed);
         }
         let index = segment.store().index().address();
-        if index != self.get() {
-            self.address.store(index.address, Relaxed);
+        if index.buckets != self.buckets.load(Relaxed) || index.end != self.end.load(Relaxed) {
+            self.end.store(index.end, Relaxed);
             self.buckets.store(index.buckets, Relaxed);
-            self.extra_bytes.store(index.extra_bytes, Relaxed);
+            self.stride.store(index.stride, Relaxed);
         }
     }
 }

@@ -10,76 +10,106 @@
 //! deadline moves only once a millisecond. So after a few hits in a row that have moved none, readers try
 //! the first two ways again, until one finds a deadline to move.
 
+use std::time::Duration;
+
 use super::shards::Shards;
-use super::state::Shard;
+use super::state::{Shard, ShardState};
 use crate::segment::{NeedsClock, Segment};
-use crate::store::{Key, Record};
-use crate::time::Time;
+use crate::store::{Hash, Key, Match, Record};
+use crate::time::{Expiry, Time};
 
 /// The hits that must have moved no deadline before readers share the lock again. Among many keys that is
 /// rare, so few reads look twice.
 const QUIET: u32 = 4;
 
 impl Shards {
-    /// `take` gets the record under the lock, or `None` with no lock held.
+    /// `take` gets the record under the lock.
     #[inline(always)]
-    pub fn read<R>(&self, key: Key, take: impl FnOnce(Option<Record>) -> R) -> R {
-        if let Some(state) = self.of(key).lock.read_biased()
-            && let Ok(found) = self.access(&state.segment, key, Time::UNREAD)
+    pub fn read<R>(&self, key: Key, take: impl FnOnce(Record) -> Option<R>) -> Option<R> {
+        let hash = key.hash;
+        let may_lock = move || {
+            self.shared_reads
+                .then(|| self.prefetch_to_read(hash))
+                .is_some()
+        };
+        if let Some(state) = self.of(key).lock.read_in_slot(may_lock)
+            && let Some(found) = self.try_access(&state.segment, key)
         {
             state.count(found.is_some());
-            if found.is_some() {
-                return take(found);
+            if let Some(record) = found {
+                return take(record);
             }
+            // Before `take` is dropped, which may run the user's code.
             drop(state);
-            return take(None);
+            return None;
         }
-        self.read_locked(key, &mut { Time::UNREAD }, take)
+        self.read_locked(key.bytes, key.hash, &mut { Time::UNREAD }, |hit| {
+            hit.and_then(take)
+        })
     }
 
-    /// Finds `key` and tells the policy of a hit, in a cache whose readers share the lock.
+    /// Like [`access`](Self::access), unless that takes a search or the exact time.
     #[inline(always)]
-    pub(super) fn access<'a>(
+    pub(super) fn try_access<'a>(
         &self,
         segment: &'a Segment,
         key: Key,
+    ) -> Option<Option<Record<'a>>> {
+        match segment.store().probe(key, |_| {}) {
+            Ok(found) => self.access(segment, key.hash, found, Time::UNREAD).ok(),
+            Err(_) => None,
+        }
+    }
+
+    /// Tells the policy what has been `found` of a key, in a cache whose readers share the lock.
+    #[inline(always)]
+    fn access<'a>(
+        &self,
+        segment: &Segment,
+        hash: Hash,
+        found: Option<(Match, Record<'a>)>,
         reading: Time,
     ) -> Result<Option<Record<'a>>, NeedsClock> {
-        let now = |due| match self.lifetimes().to_idle {
-            None => self.clock().time_to_judge(due, reading),
-            Some(_) => self.time_if_quiet(segment, key, reading),
-        };
-        let found = segment.shared_hit(key, now)?;
+        let found = segment.shared_hit(
+            hash,
+            found,
+            #[inline(always)]
+            |record| match self.lifetimes().to_idle {
+                None => self.clock().time_to_judge(record.due(), reading),
+                Some(to_idle) => self.time_if_quiet(record.expiry(), to_idle, reading),
+            },
+        )?;
         let Some((place, record)) = found else {
-            self.track(|curve, clock| curve.on_miss(key.hash, clock));
+            self.track(|curve, clock| curve.on_miss(hash, clock));
             return Ok(None);
         };
-        self.track(|curve, clock| curve.on_hit(key.hash, segment.store(), place.at, clock));
+        self.track(|curve, clock| curve.on_hit(hash, segment.store(), place.at, clock));
         Ok(Some(record))
     }
 
-    /// The time, unless that is unread or a hit on `key` would have to move its idle deadline.
+    /// The time, unless that is unknown or a hit would have to move the idle deadline of `expiry`.
     #[inline(never)]
-    fn time_if_quiet(&self, segment: &Segment, key: Key, reading: Time) -> Time {
-        let now = self.clock().refresh(reading);
-        let idle = now.after_any(self.lifetimes().to_idle);
-        let is_set = |(_, record): (_, Record)| record.expiry().idle == idle;
-        match now != Time::UNREAD && segment.store().find(key).is_some_and(is_set) {
+    fn time_if_quiet(&self, expiry: Expiry, to_idle: Duration, reading: Time) -> Time {
+        let now = self.clock().time_to_put_off(expiry.due(), reading);
+        match expiry.idle == now.after(to_idle) {
             true => now,
             false => Time::UNREAD,
         }
     }
 
-    /// Reads the clock into `reading`, if it must and that has not been done.
+    /// Reads the clock into `reading`, if it must and that has not been done. The key is in two parts, which
+    /// the caller can pass in registers.
     #[inline(never)]
     pub fn read_locked<R>(
         &self,
-        key: Key,
+        bytes: &[u8],
+        hash: Hash,
         reading: &mut Time,
         take: impl FnOnce(Option<Record>) -> R,
     ) -> R {
+        let key = Key { bytes, hash };
         let shard = self.of(key);
-        self.prefetch_side_data(key);
+        self.prefetch_to_read(key.hash);
         if *reading == Time::UNREAD && !(self.shared_reads && self.clock().has_coarse_time()) {
             *reading = self.clock().now_if_needed();
         }
@@ -87,18 +117,23 @@ impl Shards {
             self.shared_reads || (self.shares_when_quiet && shard.lock.streak() >= QUIET);
         loop {
             if shares {
-                if let Some(state) = shard.lock.read_biased()
-                    && let Ok(found) = self.access(&state.segment, key, *reading)
-                {
-                    state.count(found.is_some());
-                    match found {
-                        Some(_) => return take(found),
-                        None => break,
+                let (in_slot, locked);
+                let state: &ShardState = match shard.lock.read_in_slot(|| true) {
+                    Some(guard) => {
+                        in_slot = guard;
+                        &in_slot
                     }
-                }
-                let state = shard.lock.read();
-                state.prefer_bias();
-                if let Ok(found) = self.access(&state.segment, key, *reading) {
+                    None => {
+                        locked = shard.lock.read();
+                        locked.prefer_bias();
+                        &locked
+                    }
+                };
+                let store = state.segment.store();
+                let found = store
+                    .find(key)
+                    .map(|(place, record)| (store.index().at(place), record));
+                if let Ok(found) = self.access(&state.segment, hash, found, *reading) {
                     self.count_shared(shard, found.is_some());
                     match found {
                         Some(_) => return take(found),
@@ -142,11 +177,12 @@ impl Shards {
     /// Looks at an entry, and leaves no trace. `look` also gets the time, if the entry is timed.
     #[inline]
     pub fn peek<R>(&self, key: Key, look: impl FnOnce(Record, Time) -> R) -> Option<R> {
+        self.prefetch_to_read(key.hash);
         let mut reading = self.clock().now_if_needed();
         loop {
             let state = self.of(key).lock.read();
             let now = self.clock().refresh(reading);
-            if let Ok(found) = state.segment.find(key, |_| now) {
+            if let Ok(found) = state.segment.find(key, now) {
                 return found.map(|(_, record)| look(record, now));
             }
             drop(state);

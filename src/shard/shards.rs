@@ -11,7 +11,7 @@ use super::state::{Shard, ShardState};
 use crate::curve::Curve;
 use crate::policy::Requirements;
 use crate::segment::Segment;
-use crate::store::{Extras, Hasher, Key};
+use crate::store::{Extras, Hash, Hasher, IndexAddress, Key};
 use crate::sync::{CacheId, Readers};
 use crate::time::{Clock, Lifetimes, Source, Time};
 
@@ -152,16 +152,21 @@ impl Shards {
         self.hasher
     }
 
-    /// Hashes a key, and starts loading its buckets.
     #[inline(always)]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
         let hash = self.hasher.hash(bytes);
-        let key = Key { bytes, hash };
-        self.hint(key).get().prefetch_buckets(hash);
-        key
+        Key { bytes, hash }
     }
 
-    /// The same for a batch. `as_ref` is the user's code, so all of these come before any lock.
+    /// Starts loading what a read would, before it has the lock.
+    #[inline(always)]
+    pub(super) fn prefetch_to_read(&self, hash: Hash) {
+        let index = self.hint(hash).get();
+        index.prefetch_buckets(hash);
+        self.prefetch_side_data(index, hash);
+    }
+
+    /// Hashes a batch, and starts loading its buckets. `as_ref` is the user's code, so all of these come before any lock.
     #[inline(always)]
     pub fn keys<'a, 'b>(
         &self,
@@ -170,7 +175,7 @@ impl Shards {
     ) -> &'b [Key<'a>] {
         for (hashed, key) in hashed.iter_mut().zip(keys) {
             *hashed = self.key(key.as_ref());
-            self.prefetch_side_data(*hashed);
+            self.prefetch_to_read(hashed.hash);
         }
         &hashed[..keys.len()]
     }
@@ -178,19 +183,20 @@ impl Shards {
     /// Like [`key`](Self::key), and also starts loading the rest of what an insert touches first.
     #[inline(always)]
     pub fn key_to_write<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        let hash = self.hasher.hash(bytes);
-        let key = Key { bytes, hash };
-        self.hint(key).get().prefetch(hash, self.extras);
-        self.prefetch_side_data(key);
+        let key = self.key(bytes);
+        let index = self.hint(key.hash).get();
+        index.prefetch(key.hash, self.extras);
+        index.prefetch_other_tags(key.hash);
+        self.prefetch_side_data(index, key.hash);
         self.of(key).prefetch_to_write();
         key
     }
 
     /// Starts loading the side data that a hit would change.
     #[inline(always)]
-    pub(super) fn prefetch_side_data(&self, key: Key) {
-        if !(self.shared_reads || self.shares_when_quiet) {
-            (self.hint(key).get()).prefetch_side_data(key.hash, self.extras);
+    fn prefetch_side_data(&self, index: IndexAddress, hash: Hash) {
+        if self.extras.side > 0 {
+            index.prefetch_side_data(hash, self.extras);
         }
     }
 
@@ -207,7 +213,7 @@ impl Shards {
     }
 
     #[inline]
-    fn hint(&self, key: Key) -> &Hint {
-        &self.hints[key.hash.segment(self.hints.len())]
+    fn hint(&self, hash: Hash) -> &Hint {
+        &self.hints[hash.segment(self.hints.len())]
     }
 }

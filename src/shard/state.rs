@@ -51,7 +51,7 @@ impl Shard {
             // Staggered, so that some shard is always about to make a visit.
             writes: AtomicU32::new(number as u32),
             updates: Mutex::new(()),
-            lock: Lock::new(state, readers.clone()),
+            lock: Lock::new(state, number, readers.clone()),
             loads: Count::default(),
         }
     }

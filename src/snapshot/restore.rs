@@ -94,12 +94,10 @@ fn restore(cache: &Cache, path: &Path) -> Result<Restored, SnapshotError> {
     let mut reader = Reader::open(path)?;
     #[cfg(feature = "serde")]
     let mut bare_keys = crate::typed::BareKeys::new(cache);
-    let mut has_twin = |_key: &[u8]| {
-        #[cfg(feature = "serde")]
-        return bare_keys.is_superseded(_key);
-        #[cfg(not(feature = "serde"))]
-        false
-    };
+    #[cfg(feature = "serde")]
+    let has_twin = &mut |key: &[u8]| bare_keys.is_superseded(key);
+    #[cfg(not(feature = "serde"))]
+    let has_twin = |_: &[u8]| false;
     let is_present = &mut |key: &[u8]| has_twin(key) || cache.contains_key(key);
     let mut superseded = superseded(cache, &mut reader, max_entry, is_present)?;
 

@@ -1,47 +1,95 @@
-//! One cache line of the index.
+//! Four buckets of the index, in five cache lines.
 //!
 //! ```text
-//! 0          10         14                      54              64
-//! │ 10 tags  │ earliest │ 10 ring offsets       │ 10 meta bytes │
+//! a line for each bucket:  │ 12 ring offsets       │ 12 meta bytes │ 4 unused │
+//! one line for all four:   │ 12 tags │ earliest │  ×  4
 //! ```
+//!
+//! A miss reads only tags, which are few enough to stay in the processor's cache.
 
 #![allow(unsafe_code)]
 
 use std::ops::Range;
 use std::sync::atomic::AtomicU8;
 
-use super::arch::{self, GROUP, LINE};
+use super::arch::{self, LINE, VECTOR};
 use super::hash::Tag;
 use crate::memory::Plain;
 
-/// Slots in a bucket: as many as fit in a line at six bytes each.
-pub const LANES: usize = 10;
+/// Slots in a bucket: as many as fit in a line at five bytes each.
+pub const LANES: usize = 12;
 
-/// Ten slots, stored by column so that one compare matches every tag. All zeroes is empty.
+/// The buckets whose tags share a line. With four, the extras of most policies also come to whole lines.
+pub const GROUP: usize = LINE / VECTOR;
+
+/// A bucket's slots, stored by column.
 #[repr(C, align(64))]
 pub struct Bucket {
-    pub tags: [Tag; LANES],
-    /// A stamp that none of its entries expires before.
-    pub earliest: [u8; 4],
-    pub offsets: [[u8; 4]; LANES],
-    /// The policy's byte for each slot. Readers set these under a shared lock, so they lie
-    /// beyond the sixteen bytes that the vector compare loads.
+    pub offsets: [u32; LANES],
+    /// The policy's byte for each slot. Readers set these under a shared lock.
     pub metas: [AtomicU8; LANES],
+    _unused: [u8; 4],
 }
 
-const _: () = assert!(size_of::<Bucket>() == LINE && std::mem::offset_of!(Bucket, metas) >= GROUP);
-
-// SAFETY: its fields are all bytes, and fill the line.
+// SAFETY: its fields are all integers, and fill the line.
 unsafe impl Plain for Bucket {}
 
-impl Bucket {
+/// What one compare searches. All zeroes is an empty bucket.
+#[repr(C, align(16))]
+pub struct Tags {
+    pub tags: [Tag; LANES],
+    /// A stamp that none of the bucket's entries expires before.
+    pub earliest: [u8; 4],
+}
+
+#[repr(C)]
+pub struct Group {
+    pub buckets: [Bucket; GROUP],
+    pub tags: [Tags; GROUP],
+}
+
+const _: () = assert!(size_of::<Tags>() == VECTOR && size_of::<Group>() == (GROUP + 1) * LINE);
+
+impl Group {
+    pub const BYTES: usize = size_of::<Self>();
+
+    /// The first line of the group that ends `depth` lines before the end of `lines`.
+    #[inline(always)]
+    fn start(lines: &[Bucket], depth: u32) -> usize {
+        let reach = u64::from(depth) + (Self::BYTES / LINE) as u64;
+        (lines.len() as u64)
+            .checked_sub(reach)
+            .unwrap_or_else(|| outside()) as usize
+    }
+
+    #[inline(always)]
+    pub fn at(lines: &[Bucket], depth: u32) -> &Self {
+        // SAFETY: it is whole lines of the slice, and is valid whatever their bytes. Its tags are read
+        // while others may share the index, and those set only meta bytes.
+        unsafe { &*lines.as_ptr().add(Self::start(lines, depth)).cast() }
+    }
+
+    #[inline(always)]
+    pub fn at_mut(lines: &mut [Bucket], depth: u32) -> &mut Self {
+        // SAFETY: as for `at`, and the borrow is unique.
+        unsafe { &mut *lines.as_mut_ptr().add(Self::start(lines, depth)).cast() }
+    }
+}
+
+/// Apart from other panics, whose arguments the compiler would set up ahead of every lookup.
+#[cold]
+#[inline(never)]
+fn outside() -> ! {
+    panic!("a group outside the index")
+}
+
+impl Tags {
     /// The lanes that hold `tag`.
-    #[inline]
+    #[inline(always)]
     pub fn matching(&self, tag: Tag) -> Lanes {
-        // SAFETY: a bucket begins with these bytes. None is padding, and none is atomic, so they
-        // cannot change under `&self`.
-        let group = unsafe { &*std::ptr::from_ref(self).cast::<[u8; GROUP]>() };
-        Lanes(arch::matching(group, tag.byte()) & Lanes::ALL)
+        // SAFETY: it is just these bytes, and none is padding.
+        let bytes = unsafe { &*std::ptr::from_ref(self).cast::<[u8; VECTOR]>() };
+        Lanes(arch::matching(bytes, tag.byte()) & Lanes::ALL)
     }
 
     #[inline]
@@ -87,6 +135,8 @@ impl Iterator for Lanes {
     fn next(&mut self) -> Option<usize> {
         let lane = std::num::NonZero::new(self.0)?.trailing_zeros();
         self.0 &= self.0 - 1;
+        // SAFETY: only the bits of `ALL` are ever set.
+        unsafe { std::hint::assert_unchecked((lane as usize) < LANES) };
         Some(lane as usize)
     }
 }
@@ -102,11 +152,9 @@ mod tests {
             // Few distinct bytes, which also fill the neighbours of the tags.
             let bytes = [0, 1, 0x80, rng.u8(..)];
             let mut byte = || bytes[rng.usize(..bytes.len())];
-            let bucket = Bucket {
+            let bucket = Tags {
                 tags: std::array::from_fn(|_| Tag::from_byte(byte())),
                 earliest: [byte(), byte(), byte(), byte()],
-                offsets: [[byte(); 4]; LANES],
-                metas: Default::default(),
             };
             for tag in bytes.map(Tag::from_byte) {
                 let lanes = (0..LANES).filter(|&lane| bucket.tags[lane] == tag);

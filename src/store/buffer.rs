@@ -2,11 +2,11 @@
 
 use std::collections::TryReserveError;
 
+use bytes::Bytes;
+
 use super::entries::Store;
-use super::hash::Hash;
 use super::record::{Life, NewRecord, Record};
 use super::stamp::Base;
-use crate::memory::Share;
 use crate::time::Time;
 
 /// A queue of records, packed as they are in a ring.
@@ -16,7 +16,7 @@ pub struct RecordBuffer {
     /// Where the first record that has not been popped begins.
     next: usize,
     /// A hold on the extent of each large record, since those are not copied.
-    shares: Vec<Share>,
+    shares: Vec<Bytes>,
 }
 
 impl RecordBuffer {
@@ -44,7 +44,7 @@ impl RecordBuffer {
         let new = NewRecord::new(record.key, &[], life);
         let extra = Self::TIMED_EXTRA * usize::from(new.is_timed());
         self.bytes.resize(at + new.len() + extra, 0);
-        new.write(&mut self.bytes[at..], Hash::default(), Base::default());
+        new.write(&mut self.bytes[at..], Base::default());
     }
 
     #[inline]
@@ -79,6 +79,6 @@ impl RecordBuffer {
     }
 
     pub fn allocated(&self) -> usize {
-        self.bytes.capacity() + self.shares.capacity() * size_of::<Share>()
+        self.bytes.capacity() + self.shares.capacity() * size_of::<Bytes>()
     }
 }

@@ -1,6 +1,7 @@
 //! A store's entries by their deadlines.
 
-use super::entries::{Place, Store};
+use super::entries::Store;
+use super::index::Place;
 use super::record;
 use super::ring::Offset;
 use super::stamp::Base;

@@ -43,12 +43,12 @@ impl Index {
     /// The stamp of the bucket of `slot`.
     #[inline]
     pub fn earliest_in(&self, slot: Slot) -> Stamp {
-        self.base.decode(self.bucket(slot).earliest)
+        self.base.decode(self.tags(slot).earliest)
     }
 
     fn lower(&mut self, slot: Slot, stamp: Stamp) {
         let (base, mut start, mut node) = (self.base, 0, self.number_of(slot));
-        self.bucket_mut(slot).earliest = base.encode(stamp);
+        self.tags_mut(slot).earliest = base.encode(stamp);
         self.earliest = stamp.min(self.earliest);
         for len in levels(self.buckets()) {
             node /= FAN_OUT;
@@ -74,7 +74,7 @@ impl Index {
 
     /// Gives a bucket its true stamp.
     pub(super) fn set_earliest(&mut self, bucket: usize, stamp: Stamp) {
-        self.bucket_mut(self.first_slot(bucket)).earliest = self.base.encode(stamp);
+        self.tags_mut(self.first_slot(bucket)).earliest = self.base.encode(stamp);
         let (mut start, mut node) = (0, bucket / FAN_OUT);
         self.earliest = self.least_bucket(node).0;
         for len in levels(self.buckets()) {
@@ -110,7 +110,7 @@ impl Index {
 
     #[inline]
     fn tree_span(&self, buckets: usize) -> Range<usize> {
-        let end = self.bytes() - self.line_of(buckets) * LINE;
+        let end = self.groups_at(buckets);
         end - tree_bytes(buckets).next_multiple_of(LINE)..end
     }
 

@@ -4,20 +4,13 @@ use std::ops::Range;
 
 use super::arch::{LINE, prefetch};
 use super::hash::{Hash, Hasher, Key};
-use super::index::Index;
+use super::index::{Index, Match, Place};
 use super::layout::{Layout, Queue};
 use super::record::{self, NewRecord, Record};
 use super::ring::{Offset, Ring, Walk};
 use super::slot::Slot;
 use super::usage::Usage;
 use crate::memory::Region;
-
-/// Both addresses of an entry.
-#[derive(Clone, Copy, Debug)]
-pub struct Place {
-    pub slot: Slot,
-    pub at: Offset,
-}
 
 /// Lines of a record to prefetch before its length is known: enough for 128 bytes at any offset.
 const RECORD_LINES: usize = 3;
@@ -43,6 +36,9 @@ impl RecordAddress {
         }
     }
 }
+
+/// A key is not in the first slot that has its tag, but here.
+pub struct Elsewhere(pub Place);
 
 /// An entry, and where it is.
 pub type Found<'a> = (Place, Record<'a>);
@@ -215,6 +211,12 @@ impl Store {
         self.lent > 0
     }
 
+    /// Whether main has lent any of its pages.
+    #[inline]
+    pub fn main_is_short(&self) -> bool {
+        self.ring(Queue::Main).span().start > self.full_probation as usize && self.lends()
+    }
+
     #[inline]
     pub fn turns(&self, queue: Queue) -> u32 {
         self.turns[queue as usize]
@@ -260,26 +262,50 @@ impl Store {
         RecordAddress { address, is_long }.prefetch();
     }
 
+    /// Finds `key`, expired or not. `meanwhile` gets the first slot with its tag while that record is on its
+    /// way. That slot nearly always settles it, so the rest is out of line, where it takes no registers.
+    #[inline(always)]
+    pub fn probe(
+        &self,
+        key: Key,
+        meanwhile: impl Fn(Slot),
+    ) -> Result<Option<(Match<'_>, Record<'_>)>, Elsewhere> {
+        match self.index.first_match(key.hash) {
+            Some(found) => {
+                self.prefetch_record(found.place.at);
+                meanwhile(found.place.slot);
+                let record = self.record(found.place.at);
+                if record.has_key(key.bytes) {
+                    return Ok(Some((found, record)));
+                }
+            }
+            None if !self.index.is_rehashing() => return Ok(None),
+            None => {}
+        }
+        self.search(key.bytes, key.hash)
+            .map_or(Ok(None), |place| Err(Elsewhere(place)))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn search(&self, key: &[u8], hash: Hash) -> Option<Place> {
+        self.index.search(hash, |at| self.record(at).has_key(key))
+    }
+
     /// Finds `key`, expired or not.
     #[inline(always)]
     pub fn find(&self, key: Key) -> Option<Found<'_>> {
-        self.find_with(key, |_| {})
+        let place = self.locate(key, |_| {})?;
+        Some((place, self.record(place.at)))
     }
 
-    /// Like [`find`](Self::find). `meanwhile` gets each slot whose record is on its way.
+    /// Like [`probe`](Self::probe), for a caller that needs only the place.
     #[inline(always)]
-    pub fn find_with(&self, key: Key, meanwhile: impl Fn(Slot)) -> Option<Found<'_>> {
-        let Key { bytes: key, hash } = key;
-        self.index.find_map(
-            hash,
-            #[inline(always)]
-            |slot, at| {
-                self.prefetch_record(at);
-                meanwhile(slot);
-                let record = self.record(at);
-                record.has_key(key).then_some((Place { slot, at }, record))
-            },
-        )
+    pub fn locate(&self, key: Key, meanwhile: impl Fn(Slot)) -> Option<Place> {
+        match self.probe(key, meanwhile) {
+            Ok(found) => found.map(|(found, _)| found.place),
+            Err(Elsewhere(place)) => Some(place),
+        }
     }
 
     /// The hash of a live record's key.
@@ -347,18 +373,19 @@ impl Store {
         record::tombstone_len(&self.bytes[at.get()..])
     }
 
-    /// Writes `new` to claimed bytes, and points a claimed slot at it.
+    /// Writes `new` to claimed bytes, at which a claimed slot points.
     #[inline(always)]
-    pub fn fill(&mut self, place: Place, hash: Hash, new: &NewRecord) {
-        new.write(&mut self.bytes[place.at.get()..], hash, self.index.base);
+    pub fn fill(&mut self, place: Place, new: &NewRecord) {
+        new.write(&mut self.bytes[place.at.get()..], self.index.base);
         if new.is_timed() {
             (self.index).expect(place.slot, self.index.base.stamp(new.expiry.due()));
+            self.timed += 1;
         }
-        self.in_heap.entries += usize::from(new.is_large());
-        self.in_heap.payload += new.weight() - new.len();
-        self.index.set_offset(place.slot, place.at);
+        if !new.is_inline() {
+            self.in_heap.entries += usize::from(new.is_large());
+            self.in_heap.payload += new.weight() - new.len();
+        }
         self.usages[self.queue_of(place.at) as usize] += Usage::one(new.payload());
-        self.timed += usize::from(new.is_timed());
     }
 
     /// Frees the record at `at` and claims `len` bytes in its place, unless they are not to be had there.
@@ -385,7 +412,7 @@ impl Store {
     }
 
     /// Kills a record. Its slot stays claimed.
-    #[inline]
+    #[inline(always)]
     pub fn release(&mut self, at: Offset) {
         let (queue, len) = (self.queue_of(at), self.forget(at));
         self.count_turns(queue, 1);
@@ -397,20 +424,21 @@ impl Store {
     fn forget(&mut self, at: Offset) -> usize {
         let (queue, record) = (self.queue_of(at), self.record(at));
         let (len, payload, timed) = (record.len(), record.payload(), record.is_timed());
-        let unheld = record.unheld;
-        // SAFETY: the record dies here.
-        #[expect(unsafe_code)]
-        if let Some(_extent) = unsafe { record.into_extent() } {
-            self.in_heap -= Usage::one(payload);
+        if !record.is_inline() {
+            let outside = record.weight() - len;
+            // SAFETY: the record dies here.
+            #[expect(unsafe_code)]
+            let extent = unsafe { record.into_extent() };
+            self.in_heap.entries -= usize::from(extent.is_some());
+            self.in_heap.payload -= outside;
         }
-        self.in_heap.payload -= unheld;
         self.usages[queue as usize] -= Usage::one(payload);
         self.timed -= usize::from(timed);
         len
     }
 
     /// Kills a record and frees its slot.
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, place: Place) {
         self.release(place.at);
         self.index.vacate(place.slot);

@@ -108,13 +108,13 @@ impl Hash {
     }
 
     #[inline]
-    pub fn to_bytes(self) -> [u8; 8] {
-        self.0.to_ne_bytes()
+    pub fn to_bits(self) -> u64 {
+        self.0
     }
 
     #[inline]
-    pub fn from_bytes(bytes: [u8; 8]) -> Self {
-        Self(u64::from_ne_bytes(bytes))
+    pub fn from_bits(bits: u64) -> Self {
+        Self(bits)
     }
 
     /// Bits that tell apart keys of one bucket, however many bits chose the segment.
@@ -149,8 +149,8 @@ impl Tag {
     /// without its key being read. That number is odd and `count` is even, so they always differ.
     #[inline]
     pub fn other_bucket(self, bucket: usize, count: usize) -> usize {
-        let stirred = u64::from(self.0).wrapping_mul(GOLDEN) >> u32::BITS;
-        let sum = scale(stirred as u32, count) | 1;
+        let stirred = u32::from(self.0).wrapping_mul((GOLDEN >> u32::BITS) as u32);
+        let sum = scale(stirred, count) | 1;
         let wrap = if sum < bucket { count } else { 0 };
         sum + wrap - bucket
     }

@@ -1,6 +1,6 @@
 //! From a hash to the offsets of the records that may hold its key.
 //!
-//! A key lives in one of two buckets, its *homes*, so a search reads two cache lines. When both are
+//! A key lives in one of two buckets, its *homes*, so a search reads two lines of tags at most. When both are
 //! full, an entry in one of them moves to its own other home. While the index is being
 //! [rehashed](super::rehash) for another size, a key may also be in one of its two former homes.
 //!
@@ -8,13 +8,14 @@
 //! along with it.
 
 use std::ops::Range;
+use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::arch::{LINE, prefetch};
-use super::bucket::{self, Bucket, LANES};
+use super::bucket::{self, Bucket, GROUP, Group, LANES, Tags};
 use super::hash::{Hash, Tag};
 use super::ring::Offset;
-use super::slot::{Extras, GROUP, IndexAddress, Slot};
+use super::slot::{Extras, IndexAddress, Slot};
 use super::stamp::{Base, Stamp};
 use crate::memory::Region;
 
@@ -25,24 +26,38 @@ const TARGET_LOAD: usize = 85;
 const MAX_LOAD: usize = 92;
 
 /// Slots held back on top of that, because chance crowds a small table more than a large one.
-const RESERVED_SLOTS: usize = 16;
+const RESERVED_SLOTS: usize = 20;
 
-/// The most entries that one insert moves. Each further move would search ten times as many buckets.
+/// The most entries that one insert moves. Each further move would search twelve times as many buckets.
 const MAX_MOVES: usize = 2;
 
 pub struct Index {
-    /// All its memory. Only the top lines of each group are really buckets.
+    /// All its memory. Only some of its lines are really buckets.
     pub(super) lines: Region<Bucket>,
     /// The buckets that hashes are spread over.
     pub(super) homes: u32,
-    /// The lines of extras in a group.
-    extra_lines: u32,
+    /// The lines of a group with its extras.
+    stride: u32,
     /// What they were spread over before, until every entry has moved. Otherwise zero.
     pub(super) former: u32,
     /// No entry expires before this.
     pub(super) earliest: Stamp,
     pub(super) base: Base,
     extras: Extras,
+}
+
+/// Both addresses of an entry.
+#[derive(Clone, Copy, Debug)]
+pub struct Place {
+    pub slot: Slot,
+    pub at: Offset,
+}
+
+/// A slot that has a key's tag, with its meta byte at hand.
+#[derive(Clone, Copy)]
+pub struct Match<'a> {
+    pub place: Place,
+    pub meta: &'a AtomicU8,
 }
 
 /// Hears of each entry that changes slots, as `(index, from, to)`.
@@ -68,7 +83,7 @@ impl Index {
 
     /// The bytes of index that an entry takes at the target load.
     pub fn entry_bytes(extras: Extras) -> f64 {
-        ((GROUP + extras.lines()) * LINE * 100) as f64 / (GROUP * LANES * TARGET_LOAD) as f64
+        (extras.stride() * 100) as f64 / (GROUP * LANES * TARGET_LOAD) as f64
     }
 
     /// Views `region` as an index, which is empty if the bytes are zero.
@@ -77,7 +92,7 @@ impl Index {
         Self {
             lines: region.cast(),
             homes: buckets as u32,
-            extra_lines: extras.lines() as u32,
+            stride: (extras.stride() / LINE) as u32,
             former: 0,
             earliest: Stamp::NEVER,
             base: Base::default(),
@@ -122,95 +137,78 @@ impl Index {
     #[inline]
     pub fn address(&self) -> IndexAddress {
         IndexAddress {
-            address: self.lines.as_ptr_range().end.addr() - LINE,
+            end: self.lines.as_ptr_range().end.addr(),
             buckets: self.homes,
-            extra_bytes: self.extra_lines * LINE as u32,
+            stride: self.stride * LINE as u32,
         }
     }
 
     #[inline(always)]
     pub fn first_slot(&self, bucket: usize) -> Slot {
-        Slot::first(bucket, self.line_of(bucket))
-    }
-
-    /// How many lines a bucket is from the end.
-    #[inline(always)]
-    pub(super) fn line_of(&self, bucket: usize) -> usize {
-        bucket + bucket / GROUP * self.extra_lines as usize
-    }
-
-    #[inline(always)]
-    fn nth(&self, bucket: usize) -> &Bucket {
-        &self.lines[self.lines.len().wrapping_add(!self.line_of(bucket))]
+        Slot::first(bucket, self.stride)
     }
 
     pub(super) fn number_of(&self, slot: Slot) -> usize {
-        slot.line() / (GROUP + self.extra_lines as usize) * GROUP + slot.in_group()
+        (slot.depth() / self.stride) as usize * GROUP + slot.in_group()
     }
 
     #[inline(always)]
-    pub(super) fn bucket(&self, slot: Slot) -> &Bucket {
-        &self.lines[self.lines.len().wrapping_add(!slot.line())]
+    fn group_of(&self, bucket: usize) -> &Group {
+        Group::at(&self.lines, (bucket / GROUP) as u32 * self.stride)
     }
 
     #[inline(always)]
-    pub(super) fn bucket_mut(&mut self, slot: Slot) -> &mut Bucket {
-        let line = self.lines.len().wrapping_add(!slot.line());
-        &mut self.lines[line]
+    pub(super) fn tags(&self, slot: Slot) -> &Tags {
+        &Group::at(&self.lines, slot.depth()).tags[slot.in_group()]
     }
 
-    /// Gives each slot that may hold the key of `hash` to `test`, until that gives something. It does
-    /// not touch a further bucket unless it must.
-    ///
-    /// The first such slot nearly always settles it. So the way there is straight, and the rest is out of
-    /// line, where it takes none of the caller's registers.
     #[inline(always)]
-    pub fn find_map<T>(
-        &self,
-        hash: Hash,
-        mut test: impl FnMut(Slot, Offset) -> Option<T>,
-    ) -> Option<T> {
-        let ((mut slot, mut at), mut tried) = (self.first_match(hash)?, 0);
-        loop {
-            if let Some(found) = test(slot, at) {
-                return Some(found);
-            }
-            tried += 1;
-            (slot, at) = self.nth_match(hash, tried)?;
+    pub(super) fn tags_mut(&mut self, slot: Slot) -> &mut Tags {
+        &mut Group::at_mut(&mut self.lines, slot.depth()).tags[slot.in_group()]
+    }
+
+    #[inline(always)]
+    fn bucket(&self, slot: Slot) -> &Bucket {
+        &Group::at(&self.lines, slot.depth()).buckets[slot.in_group()]
+    }
+
+    #[inline(always)]
+    fn bucket_mut(&mut self, slot: Slot) -> &mut Bucket {
+        &mut Group::at_mut(&mut self.lines, slot.depth()).buckets[slot.in_group()]
+    }
+
+    /// The first slot that may hold the key of `hash`, which nearly always does. It touches no further bucket
+    /// than it must, and no former home.
+    #[inline(always)]
+    pub fn first_match(&self, hash: Hash) -> Option<Match<'_>> {
+        let home = hash.bucket(self.homes());
+        prefetch(std::ptr::from_ref(&self.group_of(home).buckets[home % GROUP]).addr());
+        match self.matches(home, hash.tag()).next() {
+            None => (self.matches(hash.tag().other_bucket(home, self.homes()), hash.tag())).next(),
+            found => found,
         }
     }
 
     #[inline(always)]
-    fn first_match(&self, hash: Hash) -> Option<(Slot, Offset)> {
-        let (tag, mut home) = (hash.tag(), hash.bucket(self.homes()));
-        let mut bucket = self.nth(home);
-        let lane = match bucket.matching(tag).next() {
-            Some(lane) => lane,
-            None => {
-                home = tag.other_bucket(home, self.homes());
-                bucket = self.nth(home);
-                match bucket.matching(tag).next() {
-                    Some(lane) => lane,
-                    None if self.is_rehashing() => return self.nth_match(hash, 0),
-                    None => return None,
-                }
-            }
-        };
-        let at = Offset(u32::from_ne_bytes(bucket.offsets[lane]));
-        Some((self.first_slot(home).at(lane), at))
+    fn matches(&self, home: usize, tag: Tag) -> impl Iterator<Item = Match<'_>> {
+        let (first, group) = (self.first_slot(home), self.group_of(home));
+        let (bucket, tags) = (&group.buckets[home % GROUP], &group.tags[home % GROUP]);
+        tags.matching(tag).map(move |lane| Match {
+            place: Place {
+                slot: first.at(lane),
+                at: Offset(bucket.offsets[lane]),
+            },
+            meta: &bucket.metas[lane],
+        })
     }
 
-    #[cold]
-    #[inline(never)]
-    fn nth_match(&self, hash: Hash, mut nth: usize) -> Option<(Slot, Offset)> {
+    /// The first slot that may hold the key of `hash` and passes `test`, in any of its homes.
+    #[inline]
+    pub fn search(&self, hash: Hash, test: impl Fn(Offset) -> bool) -> Option<Place> {
         for count in [self.homes, self.former] {
             for home in hash.homes((count > 0).then_some(count)? as usize) {
-                for lane in self.nth(home).matching(hash.tag()) {
-                    if nth == 0 {
-                        let slot = self.first_slot(home).at(lane);
-                        return Some((slot, self.offset(slot)));
-                    }
-                    nth -= 1;
+                if let Some(found) = self.matches(home, hash.tag()).find(|it| test(it.place.at)) {
+                    return Some(found.place);
                 }
             }
         }
@@ -227,28 +225,41 @@ impl Index {
     /// Like [`slot_of`](Self::slot_of), for a hash that may be wrong.
     #[inline(always)]
     pub fn try_slot_of(&self, hash: Hash, at: Offset) -> Option<Slot> {
-        self.find_map(hash, |slot, offset| (offset == at).then_some(slot))
+        let first = self.first_match(hash).filter(|it| it.place.at == at);
+        first
+            .map(|it| it.place.slot)
+            .or_else(|| self.search_for(hash, at))
     }
 
-    /// Takes a slot for `hash`, with a meta byte of zero. `None` means that colliding keys have filled
-    /// the neighbourhood.
+    #[cold]
+    fn search_for(&self, hash: Hash, at: Offset) -> Option<Slot> {
+        self.search(hash, |offset| offset == at).map(|it| it.slot)
+    }
+
+    /// Takes a slot for `hash`, for the record `at` and with this `meta` byte. `None` means that colliding
+    /// keys have filled the neighbourhood.
     #[inline(always)]
-    pub fn claim(&mut self, hash: Hash, hash_at: &HashAt, moved: &mut Moved) -> Option<Slot> {
+    pub fn claim(
+        &mut self,
+        hash: Hash,
+        (at, meta): (Offset, u8),
+        hash_at: &HashAt,
+        moved: &mut Moved,
+    ) -> Option<Slot> {
         // The first home unless it is full, so that most hits read only that.
         let first = self.vacancy(hash.bucket(self.homes()));
         let slot = first.or_else(|| self.make_vacancy(hash, hash_at, moved))?;
-        let bucket = self.bucket_mut(slot);
-        bucket.tags[slot.lane()] = hash.tag();
-        *bucket.metas[slot.lane()].get_mut() = 0;
+        let (group, lane) = (Group::at_mut(&mut self.lines, slot.depth()), slot.lane());
+        let bucket = &mut group.buckets[slot.in_group()];
+        (bucket.offsets[lane], bucket.metas[lane]) = (at.0, meta.into());
+        group.tags[slot.in_group()].tags[lane] = hash.tag();
         Some(slot)
     }
 
     #[inline(always)]
     pub(super) fn vacancy(&self, bucket: usize) -> Option<Slot> {
-        Some(
-            self.first_slot(bucket)
-                .at(self.nth(bucket).vacant().next()?),
-        )
+        let lane = self.group_of(bucket).tags[bucket % GROUP].vacant().next()?;
+        Some(self.first_slot(bucket).at(lane))
     }
 
     /// Finds a vacant slot in a home of `hash`, the first of which is full, or makes one.
@@ -284,7 +295,7 @@ impl Index {
                 true => hash_at(self.offset(from)).homes(self.homes()),
                 false => [
                     bucket,
-                    self.bucket(from).tags[from.lane()].other_bucket(bucket, self.homes()),
+                    self.tags(from).tags[from.lane()].other_bucket(bucket, self.homes()),
                 ],
             };
             let mut others = homes.into_iter().filter(|&home| home != bucket);
@@ -296,7 +307,7 @@ impl Index {
 
     /// Moves an entry that expires no sooner than `due` to a vacant slot.
     pub(super) fn move_entry(&mut self, from: Slot, to: Slot, due: Stamp, moved: &mut Moved) {
-        self.bucket_mut(to).tags[to.lane()] = self.bucket(from).tags[from.lane()];
+        self.tags_mut(to).tags[to.lane()] = self.tags(from).tags[from.lane()];
         self.set_offset(to, self.offset(from));
         self.set_meta(to, self.meta(from));
         self.expect(to, due);
@@ -310,29 +321,35 @@ impl Index {
 
     /// A slot that stands in the way of `hash`, once [`claim`](Self::claim) has failed.
     pub fn collider(&self, hash: Hash) -> Slot {
-        let collider = self.find_map(hash, |slot, _| Some(slot));
+        let collider = self.search(hash, |_| true).map(|it| it.slot);
         collider.unwrap_or(self.first_slot(hash.bucket(self.homes())))
     }
 
     #[inline]
     pub fn vacate(&mut self, slot: Slot) {
-        self.bucket_mut(slot).tags[slot.lane()] = Tag::VACANT;
+        self.tags_mut(slot).tags[slot.lane()] = Tag::VACANT;
     }
 
     /// The slots of `bucket` that are in use.
     pub fn occupied(&self, bucket: usize) -> impl Iterator<Item = Slot> + use<> {
         let first = self.first_slot(bucket);
-        self.nth(bucket).occupied().map(move |lane| first.at(lane))
+        self.tags(first).occupied().map(move |lane| first.at(lane))
     }
 
     #[inline]
     pub fn offset(&self, slot: Slot) -> Offset {
-        Offset(u32::from_ne_bytes(self.bucket(slot).offsets[slot.lane()]))
+        Offset(self.bucket(slot).offsets[slot.lane()])
     }
 
     #[inline]
     pub fn set_offset(&mut self, slot: Slot, at: Offset) {
-        self.bucket_mut(slot).offsets[slot.lane()] = at.0.to_ne_bytes();
+        self.bucket_mut(slot).offsets[slot.lane()] = at.0;
+    }
+
+    #[inline]
+    pub fn at(&self, place: Place) -> Match<'_> {
+        let meta = &self.bucket(place.slot).metas[place.slot.lane()];
+        Match { place, meta }
     }
 
     #[inline]
@@ -346,19 +363,27 @@ impl Index {
         self.bucket(slot).metas[slot.lane()].store(meta, Relaxed);
     }
 
-    /// Where the side data of `slot` lies in the index's memory.
+    /// Where the extras of the group of `slot` start in the index's memory.
+    #[inline(always)]
+    fn extras_at(&self, slot: Slot) -> usize {
+        (self.lines.len() - (slot.depth() + self.stride) as usize) * LINE
+    }
+
+    /// Where the groups of `buckets` start.
+    #[inline(always)]
+    pub(super) fn groups_at(&self, buckets: usize) -> usize {
+        (self.lines.len() - buckets / GROUP * self.stride as usize) * LINE
+    }
+
     #[inline(always)]
     fn side_span(&self, slot: Slot) -> Range<usize> {
-        let part = self.extras.side(slot);
-        let lines = slot.line() - slot.in_group() + GROUP + self.extra_lines as usize;
-        let start = self.bytes() - lines * LINE;
+        let (start, part) = (self.extras_at(slot), self.extras.side(slot));
         start + part.start..start + part.end
     }
 
     #[inline(always)]
     fn row_span(&self, bucket: usize) -> Range<usize> {
-        let lines = self.line_of(bucket | (GROUP - 1)) + 1 + self.extra_lines as usize;
-        let start = self.bytes() - lines * LINE + bucket % GROUP * self.extras.ghosts;
+        let start = self.groups_at(bucket + GROUP) + bucket % GROUP * self.extras.ghosts;
         start..start + self.extras.ghosts
     }
 
@@ -389,6 +414,14 @@ impl Index {
         self.row_mut(hash.bucket(self.homes()))
     }
 
+    /// Like [`ghost_row_mut`](Self::ghost_row_mut), for a policy that knows its rows to be `N` bytes.
+    #[inline(always)]
+    pub fn ghost_array_mut<const N: usize>(&mut self, hash: Hash) -> &mut [u8; N] {
+        let home = hash.bucket(self.homes());
+        let start = self.groups_at(home + GROUP) / N + home % GROUP;
+        &mut bucket::as_bytes_mut(&mut self.lines).as_chunks_mut().0[start]
+    }
+
     /// A bucket's row of the ghost table.
     #[inline]
     pub fn row(&self, bucket: usize) -> &[u8] {
@@ -404,7 +437,8 @@ impl Index {
     /// Starts loading a slot and its side data.
     #[inline]
     pub fn prefetch_slot(&self, slot: Slot) {
-        prefetch(self.address().address - slot.line() * LINE);
+        prefetch(std::ptr::from_ref(self.tags(slot)).addr());
+        prefetch(std::ptr::from_ref(self.bucket(slot)).addr());
         self.prefetch_side(slot);
     }
 
@@ -433,10 +467,13 @@ mod tests {
                     index.vacate(slot);
                 }
                 let slot = index
-                    .claim(hash(key), &|_| unreachable!(), &mut |_, _, _| moves += 1)
+                    .claim(
+                        hash(key),
+                        (Offset(key), key as u8),
+                        &|_| unreachable!(),
+                        &mut |_, _, _| moves += 1,
+                    )
                     .unwrap();
-                index.set_offset(slot, Offset(key));
-                index.set_meta(slot, key as u8);
                 index.side_mut(slot).copy_from_slice(&key.to_le_bytes());
             }
             assert!(buckets < 100 || moves > 0);
@@ -447,10 +484,15 @@ mod tests {
     fn equal_hashes_fill_two_buckets_and_then_name_a_rival() {
         let (mut index, hash) = (Index::mapped(100, 4, 32), Hasher::new(0).hash(b"key"));
         let claimed =
-            std::iter::from_fn(|| index.claim(hash, &|_| hash, &mut |_, _, _| {})).count();
+            std::iter::from_fn(|| index.claim(hash, (Offset(0), 0), &|_| hash, &mut |_, _, _| {}))
+                .count();
         assert_eq!(claimed, 2 * LANES);
         index.vacate(index.collider(hash));
-        assert!(index.claim(hash, &|_| hash, &mut |_, _, _| {}).is_some());
+        assert!(
+            index
+                .claim(hash, (Offset(0), 0), &|_| hash, &mut |_, _, _| {})
+                .is_some()
+        );
     }
 
     #[test]

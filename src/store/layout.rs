@@ -33,6 +33,11 @@ pub enum Queue {
 
 impl Queue {
     pub const BOTH: [Self; 2] = [Self::Probation, Self::Main];
+
+    #[inline]
+    pub fn other(self) -> Self {
+        Self::BOTH[1 - self as usize]
+    }
 }
 
 /// A segment's address space.

@@ -9,11 +9,13 @@
 mod arch;
 mod bucket;
 mod buffer;
+mod copy;
 mod deadlines;
 mod earliest;
 mod entries;
 mod hash;
 mod index;
+mod large;
 mod layout;
 mod prefetch;
 mod record;
@@ -25,17 +27,17 @@ mod stamp;
 mod usage;
 
 pub use self::arch::{LINE, prefetch_to_write};
-pub use self::bucket::LANES;
+pub use self::bucket::{GROUP, LANES};
 pub use self::buffer::RecordBuffer;
-pub use self::entries::{Found, Place, RecordAddress, Store};
+pub use self::entries::{Found, RecordAddress, Store};
 pub use self::hash::{Hash, Hasher, Key, MAX_SEGMENTS};
-pub use self::index::Index;
+pub use self::index::{Index, Match, Place};
 pub use self::layout::{Layout, Queue};
-pub use self::record::{Life, MAX_OVERHEAD, NewRecord, Record, STUB_KEY};
+pub use self::record::{LARGE_BODY, Life, MAX_OVERHEAD, NewRecord, Record, STUB_KEY, tail_of};
 pub use self::ring::Offset;
 #[cfg(any(test, fuzzing))]
 pub use self::ring::Ring;
-pub use self::slot::{Extras, GROUP, IndexAddress, MAX_SIDE, Slot};
+pub use self::slot::{Extras, IndexAddress, MAX_SIDE, Slot};
 #[cfg(any(test, fuzzing))]
 pub use self::stamp::Base;
 pub use self::usage::Usage;

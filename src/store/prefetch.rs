@@ -1,18 +1,12 @@
 //! Starting loads early, so that the waits for memory overlap. Nothing here changes an answer.
-//!
-//! A write asks for its lines with the right to write them, since a shared copy would have to be
-//! asked for again.
 
-use super::arch::{prefetch, prefetch_to_write};
+use super::arch::prefetch;
 use super::entries::{RecordAddress, Store};
 use super::hash::Hash;
 use super::layout::Queue;
 use super::record::{self, Record};
 use super::ring::Offset;
 use super::slot::Slot;
-
-/// About as many entries' loads as a processor can have under way.
-const MOST_AHEAD: usize = 8;
 
 impl Store {
     #[inline]
@@ -24,10 +18,9 @@ impl Store {
     /// slot.
     #[inline(always)]
     pub fn first_candidate(&self, hash: Hash, with: impl Fn(Slot)) -> Option<RecordAddress> {
-        self.index.find_map(hash, |slot, at| {
-            with(slot);
-            Some(self.record_address(at))
-        })
+        let place = self.index.first_match(hash)?.place;
+        with(place.slot);
+        Some(self.record_address(place.at))
     }
 
     /// Notes the hash of a ring's oldest record, and starts loading what it takes to judge that,
@@ -46,15 +39,6 @@ impl Store {
             record.len()
         });
         self.prefetch_record(Offset(at.0 + len as u32));
-    }
-
-    /// Starts loading what it takes to evict the large entries among a ring's oldest `count`.
-    pub fn prefetch_extents(&self, queue: Queue, count: usize) {
-        let oldest = self.records(queue).take(count.min(MOST_AHEAD));
-        for (_, record) in oldest.filter(|(_, record)| record.extent().is_some()) {
-            prefetch_to_write(record.key.as_ptr().addr());
-            (self.index.address()).prefetch(record.hash(self.hasher), self.index.extras());
-        }
     }
 
     /// Repeats the prefetches of [`prefetch_next_victim`](Self::prefetch_next_victim). Since then

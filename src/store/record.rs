@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! record:  │ header │ deadline? │ idle deadline? │ key │ value │
-//! large:   │ header │ deadline? │ idle deadline? │ address of its extent │ hash │
+//! large:   │ header │ deadline? │ idle deadline? │ key, unless it is long │ handle │
 //!
 //! header:  kind:2 key length:6 │ value length:8                     key ≤ 59, value ≤ 255
 //!          kind:2 MEDIUM:6     │ key length:8  │ value length:16
@@ -16,10 +16,10 @@
 //!
 //! A deadline is a four-byte [`Stamp`], or after any of the last three headers a time in eight bytes.
 //!
-//! A large entry's key and value lie in the heap. It has one of the last two headers, with the top
-//! bit of the key's length set. Everything `unsafe` here rests on one invariant: a live large record
-//! in a ring owns a count of its extent, from [`NewRecord::write`] until [`Record::into_extent`],
-//! and a copy of one is read only while a share of that extent is held.
+//! A large entry's value lies in the heap, and so does a long key. It has one of the last two headers, with
+//! the top bit of the key's length set. Everything `unsafe` here rests on one invariant: a live large record
+//! in a ring owns its handle, from [`NewRecord::write`] until [`Record::into_extent`], and a copy of one is
+//! read only while a clone of that handle is held.
 //!
 //! A *stub* stands for an entry of some size in a [miniature](crate::curve), and has no value. Its header
 //! is that of a large record, with the top bit of the value's length set as well. The first length is
@@ -29,11 +29,16 @@
 
 #![allow(unsafe_code)]
 
+use std::cell::Cell;
+use std::ops::Range;
+
 use bytes::Bytes;
 
+use super::arch::prefetch;
+use super::copy;
 use super::hash::{Hash, Hasher, Key};
 use super::stamp::{Base, Stamp};
-use crate::memory::{Extent, ExtentAddress, ExtentRef};
+use crate::memory::{Extent, ExtentRef, Handle};
 use crate::time::{Expiry, Time};
 
 const KIND_SHIFT: u32 = 6;
@@ -63,23 +68,43 @@ const LARGE: usize = 1 << 31;
 /// The length of a stub's key. A billion real keys share so few of these that no estimate moves.
 pub const STUB_KEY: usize = 5;
 
-/// What a large record has in the place of its key and value.
-const REFERENCE: usize = size_of::<ExtentAddress>() + size_of::<Hash>();
+/// A large entry's key lies in its record if it is no longer than this, so that a search need not touch the
+/// heap. In tests it is short, so that both kinds are met.
+const INLINE_KEY: usize = if cfg!(any(test, fuzzing)) { 8 } else { 128 };
+
+const HANDLE: usize = size_of::<Handle>();
+
+/// The most that a large record has in the place of a key and a value.
+pub const LARGE_BODY: usize = INLINE_KEY + HANDLE;
+
+/// What a large entry with `key` has in the heap after its value.
+#[inline]
+pub fn tail_of(key: &[u8]) -> &[u8] {
+    if key.len() > INLINE_KEY { key } else { &[] }
+}
 
 /// The most that a record adds to its key and value.
 pub const MAX_OVERHEAD: usize = LONG_HEADER + 2 * TIME;
+
+/// Where a record's value is.
+#[derive(Clone, Copy, PartialEq)]
+enum Form {
+    Inline,
+    Large,
+    Stub,
+}
 
 /// A live record, read in place.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
     pub key: &'a [u8],
     pub value: &'a [u8],
-    times: &'a [u8],
-    base: Base,
-    /// The bytes that a stub only pretends to have.
-    pub(super) unheld: usize,
     /// All of it, header included.
     pub bytes: &'a [u8],
+    /// Its first byte.
+    first: u8,
+    form: Form,
+    base: Base,
 }
 
 impl<'a> Record<'a> {
@@ -87,97 +112,113 @@ impl<'a> Record<'a> {
     #[inline(always)]
     pub fn read(bytes: &'a [u8]) -> Self {
         debug_assert!(tombstone_len(bytes).is_none());
-        let (header, key_len, value_len, width) = match bytes[0] & CODE_MASK {
-            short @ ..SHORT_LIVED => (SHORT_HEADER, short.into(), bytes[1].into(), STAMP),
-            LONG | SHORT_LIVED if read_len(bytes, 1) >= LARGE => return Self::read_large(bytes),
-            LONG | SHORT_LIVED => (LONG_HEADER, read_len(bytes, 1), read_len(bytes, 5), TIME),
-            code => {
+        let [first, second] = array(bytes, 0);
+        let (code, times) = (first & CODE_MASK, usize::from(first >> KIND_SHIFT));
+        let (key_at, key_len, value_len) = match code {
+            // One comparison shows that it is short, live and untimed.
+            _ if first <= SHORT_KEY => (SHORT_HEADER, first.into(), second.into()),
+            ..=SHORT_KEY => (SHORT_HEADER + STAMP * times, code.into(), second.into()),
+            MEDIUM | FAR => {
                 let value_len = u16::from_le_bytes(array(bytes, 2)).into();
-                (MEDIUM_HEADER, bytes[1].into(), value_len, time_width(code))
+                (
+                    MEDIUM_HEADER + time_width(code) * times,
+                    second.into(),
+                    value_len,
+                )
             }
+            _ if read_len(bytes, 1) >= LARGE => return Self::read_large(bytes),
+            _ => (
+                LONG_HEADER + TIME * times,
+                read_len(bytes, 1),
+                read_len(bytes, 5),
+            ),
         };
-        let key_at = header + width * usize::from(bytes[0] >> KIND_SHIFT);
-        let value_at = key_at + key_len;
-        let bytes = &bytes[..value_at + value_len];
+        let bytes = &bytes[..key_at + key_len + value_len];
+        // SAFETY: the three parts add up to its length.
+        let (key, value) = unsafe { bytes.get_unchecked(key_at..).split_at_unchecked(key_len) };
         Self {
-            key: &bytes[key_at..value_at],
-            value: &bytes[value_at..],
-            times: &bytes[header..key_at],
-            base: Base::default(),
-            unheld: 0,
+            key,
+            value,
             bytes,
+            first,
+            form: Form::Inline,
+            base: Base::default(),
         }
     }
 
     #[inline(always)]
     fn read_large(bytes: &'a [u8]) -> Self {
-        let address_at = LONG_HEADER + TIME * usize::from(bytes[0] >> KIND_SHIFT);
-        let (key_len, value_len) = (read_len(bytes, 1) - LARGE, read_len(bytes, 5));
-        if value_len >= LARGE {
-            let bytes = &bytes[..address_at + STUB_KEY];
-            return Self {
-                key: &bytes[address_at..],
-                value: &bytes[bytes.len()..],
-                times: &bytes[LONG_HEADER..address_at],
-                base: Base::default(),
-                unheld: key_len,
-                bytes,
-            };
-        }
-        // SAFETY: the extent is held while these bytes are borrowed, and `write` noted its lengths.
-        let (key, value) =
-            unsafe { ExtentRef::at(array(bytes, address_at)).parts(key_len, value_len) };
+        let key_at = LONG_HEADER + TIME * usize::from(bytes[0] >> KIND_SHIFT);
+        let (key_len, rest) = (read_len(bytes, 1) - LARGE, &bytes[key_at..]);
+        let (form, key, value, len) = if read_len(bytes, 5) >= LARGE {
+            (Form::Stub, &rest[..STUB_KEY], &[][..], STUB_KEY)
+        } else {
+            let (inline, rest) = rest.split_at(if key_len <= INLINE_KEY { key_len } else { 0 });
+            // SAFETY: the value is held while these bytes are borrowed, and a long key is its tail.
+            unsafe {
+                let extent = ExtentRef::new(&rest[..HANDLE].as_chunks().0[0]);
+                let key = if key_len <= INLINE_KEY {
+                    inline
+                } else {
+                    extent.tail(key_len)
+                };
+                (Form::Large, key, extent.value(), inline.len() + HANDLE)
+            }
+        };
         Self {
             key,
             value,
-            times: &bytes[LONG_HEADER..address_at],
+            bytes: &bytes[..key_at + len],
+            first: bytes[0],
+            form,
             base: Base::default(),
-            unheld: 0,
-            bytes: &bytes[..address_at + REFERENCE],
         }
     }
 
-    /// The address of its extent and then its hash, if it is large.
-    #[inline(always)]
-    fn reference(&self) -> Option<&'a [u8; REFERENCE]> {
-        // Any other record ends with its value.
-        let is_large = self.value.as_ptr_range().end != self.bytes.as_ptr_range().end;
-        self.bytes.last_chunk().filter(|_| is_large)
-    }
-
-    /// Where its key and value lie, unless that is in the record.
+    /// Where its value lies, unless that is in the record.
     #[inline(always)]
     pub fn extent(&self) -> Option<ExtentRef<'a>> {
-        // SAFETY: as for `read_large`.
-        (self.reference()).map(|it| unsafe { ExtentRef::at(array(it, 0)) })
+        // SAFETY: as for `read_large`, which has found the handle at its end.
+        (self.form == Form::Large)
+            .then(|| unsafe { ExtentRef::new(self.bytes.last_chunk().unwrap_unchecked()) })
     }
 
-    /// Takes over the record's count of its extent.
+    /// Takes over the record's hold on its value.
     ///
     /// # Safety
     ///
     /// The record must be in a ring, and never be read again.
     #[inline(always)]
     pub unsafe fn into_extent(self) -> Option<Extent> {
-        // SAFETY: the address came from `into_address`, and the caller gives it up.
-        (self.reference()).map(|it| unsafe { Extent::from_address(array(it, 0)) })
+        // SAFETY: `write` stored the handle, and the caller gives it up.
+        self.extent().map(|it| unsafe { it.into_extent() })
     }
 
-    /// The hash of its key, with no wait for the heap.
     #[inline(always)]
     pub fn hash(&self, hasher: Hasher) -> Hash {
-        match self.reference() {
-            Some(it) => Hash::from_bytes(array(it, size_of::<ExtentAddress>())),
-            None => hasher.hash(self.key),
+        match self.extent() {
+            Some(extent) if self.key.len() > INLINE_KEY => Hash::from_bits(extent.hash()),
+            _ => hasher.hash(self.key),
         }
     }
 
     /// Its value: the very bytes if it is large, and otherwise a copy.
     #[inline(always)]
     pub fn to_bytes(self) -> Bytes {
+        self.to_bytes_in(|bytes| bytes)
+    }
+
+    /// Each way of making the `Bytes` has its own call to `wrap`, so that it is made where the caller will
+    /// have it. To move it there would wait for every load before.
+    #[inline(always)]
+    pub fn to_bytes_in<R>(self, wrap: impl FnOnce(Bytes) -> R) -> R {
         match self.extent() {
-            Some(extent) => extent.share().into_bytes(),
-            None => Box::<[u8]>::from(self.value).into(),
+            Some(extent) => {
+                // Its first line is then on its way while the count is.
+                prefetch(self.value.as_ptr().addr());
+                wrap(extent.share())
+            }
+            None => copy::of(self.value, wrap),
         }
     }
 
@@ -191,19 +232,29 @@ impl<'a> Record<'a> {
         self.base
     }
 
-    /// Compares keys of the usual lengths by their two ends, which is quicker than a call.
+    /// Compares in pieces that may overlap. A call would cost more, in the registers that it takes.
     #[inline(always)]
     pub fn has_key(&self, key: &[u8]) -> bool {
         #[inline(always)]
         fn ends_match<const N: usize>(a: &[u8], b: &[u8]) -> bool {
             (a.first_chunk::<N>() == b.first_chunk()) & (a.last_chunk::<N>() == b.last_chunk())
         }
-        self.key.len() == key.len()
-            && match key.len() {
-                16..=32 => ends_match::<16>(self.key, key),
-                8..16 => ends_match::<8>(self.key, key),
-                _ => self.key == key,
-            }
+        let (own, len) = (self.key, key.len());
+        if own.len() != len {
+            false
+        } else if len >= 16 {
+            let ([a, b], middle) = (
+                [own, key].map(|it| it.as_chunks::<16>().0),
+                1..(len - 1) / 16,
+            );
+            ends_match::<16>(own, key) && (len <= 32 || middle.into_iter().all(|at| a[at] == b[at]))
+        } else if len >= 8 {
+            ends_match::<8>(own, key)
+        } else if len >= 4 {
+            ends_match::<4>(own, key)
+        } else {
+            ends_match::<2>(own, key) && ends_match::<1>(own, key)
+        }
     }
 
     /// Its length in the ring.
@@ -215,7 +266,11 @@ impl<'a> Record<'a> {
     /// The bytes that it takes in the ring and the heap together.
     #[inline]
     pub fn weight(&self) -> usize {
-        self.len() + self.reference().map_or(self.unheld, |_| self.payload())
+        match self.form {
+            Form::Inline => self.len(),
+            Form::Large => self.len() + self.payload(),
+            Form::Stub => self.len() + self.payload() - STUB_KEY,
+        }
     }
 
     /// The size of the entry that a stub stands for.
@@ -226,37 +281,50 @@ impl<'a> Record<'a> {
     /// The entry's size, as users count it.
     #[inline]
     pub fn payload(&self) -> usize {
-        self.key.len() + self.value.len() + self.unheld
+        match self.form {
+            Form::Stub => STUB_KEY + read_len(self.bytes, 1) - LARGE,
+            _ => self.key.len() + self.value.len(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_inline(&self) -> bool {
+        self.form == Form::Inline
     }
 
     #[inline]
     pub fn is_timed(&self) -> bool {
-        !self.times.is_empty()
+        self.first >> KIND_SHIFT > 0
     }
 
     /// See [`Life::is_short_lived`].
     #[inline]
     pub fn is_short_lived(&self) -> bool {
-        self.bytes[0] & CODE_MASK == SHORT_LIVED
+        self.first & CODE_MASK == SHORT_LIVED
     }
 
     /// Whether it has room for times that are out of a stamp's reach.
     #[inline]
     pub fn takes_far_times(&self) -> bool {
-        time_width(self.bytes[0] & CODE_MASK) == TIME
+        time_width(self.first & CODE_MASK) == TIME
     }
 
     #[inline(always)]
     pub fn expiry(&self) -> Expiry {
-        read_expiry(self.times, self.takes_far_times(), self.base)
+        match self.is_timed() {
+            true => read_expiry(self.bytes, self.base),
+            false => Expiry::NEVER,
+        }
     }
 
     /// When it expires. This is the one that reads ask, so the usual form comes first.
     #[inline(always)]
     pub fn due(&self) -> Time {
-        match <[u8; STAMP]>::try_from(self.times) {
-            Ok(stamp) => self.base.time(self.base.decode(stamp)),
-            Err(_) => read_expiry(self.times, self.takes_far_times(), self.base).due(),
+        let stamp = |at| self.base.time(self.base.decode(array(self.bytes, at)));
+        match self.first.wrapping_sub(1 << KIND_SHIFT) {
+            ..=SHORT_KEY => stamp(SHORT_HEADER),
+            MEDIUM => stamp(MEDIUM_HEADER),
+            _ => self.expiry().due(),
         }
     }
 
@@ -299,10 +367,13 @@ impl Life {
 #[derive(Clone, Copy)]
 pub struct NewRecord<'a> {
     pub key: &'a [u8],
-    pub value: &'a [u8],
+    /// Empty unless it lies in the record.
+    value: &'a [u8],
+    payload: usize,
     pub expiry: Expiry,
     body: Body<'a>,
     len: usize,
+    weight: usize,
     /// The first byte of its header.
     first: u8,
 }
@@ -310,10 +381,9 @@ pub struct NewRecord<'a> {
 #[derive(Clone, Copy)]
 enum Body<'a> {
     Inline,
-    /// The key and the value lie here already, and the record is only to name them.
-    Large(&'a Extent),
+    /// The value lies in the heap already. Writing the record takes this hold on it.
+    Large(&'a Cell<Option<Extent>>),
     Stub {
-        unheld: u32,
         entry_size: u32,
     },
 }
@@ -330,24 +400,32 @@ impl<'a> NewRecord<'a> {
             _ => (LONG, LONG_HEADER),
         };
         let count = time_count(life.expiry);
+        let len = header + time_width(code) * count + key.len() + value.len();
         Self {
             key,
             value,
+            payload: key.len() + value.len(),
             expiry: life.expiry,
             body: Body::Inline,
-            len: header + time_width(code) * count + key.len() + value.len(),
+            len,
+            weight: len,
             first: (count as u8) << KIND_SHIFT | code,
         }
     }
 
-    pub fn large(extent: &'a Extent, life: Life) -> Self {
-        let ((key, value), count) = (extent.get().key_and_value(), time_count(life.expiry));
+    /// For a value of `len` bytes, whose `extent` has the [tail](tail_of) of `key`.
+    #[inline]
+    pub fn large(key: &'a [u8], len: usize, extent: &'a Cell<Option<Extent>>, life: Life) -> Self {
+        let (count, payload) = (time_count(life.expiry), key.len() + len);
+        let len = LONG_HEADER + TIME * count + key.len() - tail_of(key).len() + HANDLE;
         Self {
             key,
-            value,
+            value: &[],
+            payload,
             expiry: life.expiry,
             body: Body::Large(extent),
-            len: LONG_HEADER + TIME * count + REFERENCE,
+            len,
+            weight: len + payload,
             first: (count as u8) << KIND_SHIFT
                 | if life.is_short_lived {
                     SHORT_LIVED
@@ -376,8 +454,10 @@ impl<'a> NewRecord<'a> {
             key,
             value: &[],
             expiry,
-            body: Body::Stub { unheld, entry_size },
+            payload: STUB_KEY + unheld as usize,
+            body: Body::Stub { entry_size },
             len: LONG_HEADER + TIME * count + STUB_KEY,
+            weight: LONG_HEADER + TIME * count + STUB_KEY + unheld as usize,
             first: (count as u8) << KIND_SHIFT | LONG,
         }
     }
@@ -394,16 +474,18 @@ impl<'a> NewRecord<'a> {
     }
 
     #[inline]
+    pub fn is_inline(&self) -> bool {
+        matches!(self.body, Body::Inline)
+    }
+
+    #[inline]
     pub fn is_stub(&self) -> bool {
         matches!(self.body, Body::Stub { .. })
     }
 
     #[inline]
     pub fn payload(&self) -> usize {
-        match self.body {
-            Body::Stub { unheld, .. } => STUB_KEY + unheld as usize,
-            _ => self.key.len() + self.value.len(),
-        }
+        self.payload
     }
 
     #[inline]
@@ -420,16 +502,12 @@ impl<'a> NewRecord<'a> {
     /// As [`Record::weight`] will give it.
     #[inline]
     pub fn weight(&self) -> usize {
-        match self.body {
-            Body::Inline => self.len,
-            Body::Large(_) => self.len + self.payload(),
-            Body::Stub { unheld, .. } => self.len + unheld as usize,
-        }
+        self.weight
     }
 
-    /// Writes the record, whose key has `hash`, at the start of `bytes`.
+    /// Writes the record, once, at the start of `bytes`.
     #[inline(always)]
-    pub fn write(&self, bytes: &mut [u8], hash: Hash, base: Base) {
+    pub fn write(&self, bytes: &mut [u8], base: Base) {
         let (key_len, value_len) = (self.key.len(), self.value.len());
         let (first, code) = (self.first, self.first & CODE_MASK);
         let count = usize::from(first >> KIND_SHIFT);
@@ -443,9 +521,9 @@ impl<'a> NewRecord<'a> {
                 bytes[0] = first;
                 let (first, second) = match self.body {
                     Body::Inline => (key_len, value_len),
-                    Body::Large(_) => (LARGE + key_len, value_len),
-                    Body::Stub { unheld, entry_size } => {
-                        (LARGE + unheld as usize, LARGE + entry_size as usize)
+                    Body::Large(_) => (LARGE + key_len, self.payload - key_len),
+                    Body::Stub { entry_size } => {
+                        (LARGE + self.payload - STUB_KEY, LARGE + entry_size as usize)
                     }
                 };
                 write_len(bytes, 1, first);
@@ -459,9 +537,15 @@ impl<'a> NewRecord<'a> {
             write_times(times, code, self.expiry, base);
         }
         if let Body::Large(extent) = self.body {
-            let address = extent.get().own().into_address();
-            put(put(rest, address), hash.to_bytes());
-            return;
+            let key = &self.key[tail_of(self.key).len()..];
+            rest[..key.len()].copy_from_slice(key);
+            let handle = rest[key.len()..]
+                .first_chunk_mut()
+                .expect("room for a record");
+            return extent
+                .take()
+                .expect("a record that is written once")
+                .store(handle);
         }
         let (key, rest) = rest.split_at_mut(key_len);
         key.copy_from_slice(self.key);
@@ -473,12 +557,10 @@ impl<'a> NewRecord<'a> {
 /// They must be within its reach.
 #[inline]
 pub fn set_expiry(bytes: &mut [u8], expiry: Expiry, base: Base) -> bool {
-    let (record, code) = (Record::read(bytes), bytes[0] & CODE_MASK);
-    let start = record.times.as_ptr().addr() - bytes.as_ptr().addr();
-    let len = record.times.len();
-    let fits = len == time_width(code) * time_count(expiry);
+    let (times, code) = (times_in(bytes[0]), bytes[0] & CODE_MASK);
+    let fits = times.len() == time_width(code) * time_count(expiry);
     if fits {
-        write_times(&mut bytes[start..start + len], code, expiry, base);
+        write_times(&mut bytes[times], code, expiry, base);
     }
     fits
 }
@@ -490,13 +572,23 @@ pub fn set_idle(bytes: &mut [u8], idle: Time, base: Base) -> bool {
     fn replace<const N: usize>(bytes: &mut [u8], new: [u8; N]) -> bool {
         std::mem::replace(bytes.last_chunk_mut().expect("an idle deadline"), new) != new
     }
-    let record = Record::read(bytes);
-    let end = record.times.as_ptr_range().end.addr() - bytes.as_ptr().addr();
+    let end = times_in(bytes[0]).end;
     debug_assert_eq!(bytes[0] >> KIND_SHIFT, 2);
-    match record.takes_far_times() {
+    match time_width(bytes[0] & CODE_MASK) == TIME {
         true => replace(&mut bytes[..end], idle.as_millis().to_ne_bytes()),
         false => replace(&mut bytes[..end], base.encode(base.stamp(idle))),
     }
+}
+
+/// Points the large record at the start of `bytes`, which is in a ring, at a `copy` of its block.
+pub fn replace_extent(bytes: &mut [u8], copy: Extent) {
+    let record = Record::read(bytes);
+    // SAFETY: its handle is overwritten at once.
+    let (len, _old) = (
+        record.len(),
+        unsafe { record.into_extent() }.expect("a large record"),
+    );
+    copy.store(bytes[..len].last_chunk_mut().expect("a handle"));
 }
 
 /// Changes what the stub at the start of `bytes` adds to its payload.
@@ -547,10 +639,21 @@ fn time_width(code: u8) -> usize {
     }
 }
 
-/// It takes no record, which would then have to lie in memory for every caller.
+/// Where the times lie in a record with this `first` byte.
 #[inline]
-fn read_expiry(times: &[u8], is_far: bool, base: Base) -> Expiry {
-    let [deadline, idle] = match is_far {
+fn times_in(first: u8) -> Range<usize> {
+    let start = match first & CODE_MASK {
+        ..=SHORT_KEY => SHORT_HEADER,
+        MEDIUM | FAR => MEDIUM_HEADER,
+        _ => LONG_HEADER,
+    };
+    start..start + time_width(first & CODE_MASK) * usize::from(first >> KIND_SHIFT)
+}
+
+/// It takes no record, which would then have to lie in memory for every caller.
+fn read_expiry(bytes: &[u8], base: Base) -> Expiry {
+    let times = &bytes[times_in(bytes[0])];
+    let [deadline, idle] = match time_width(bytes[0] & CODE_MASK) == TIME {
         false => read_times(times, |stamp| base.time(base.decode(stamp))),
         true => read_times(times, |time| Time::from_millis(u64::from_ne_bytes(time))),
     };
@@ -587,7 +690,7 @@ fn put<const N: usize>(bytes: &mut [u8], array: [u8; N]) -> &mut [u8] {
 
 #[inline]
 fn array<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
-    *bytes[at..].first_chunk().expect("a whole header")
+    bytes[at..at + N].try_into().unwrap_or([0; N])
 }
 
 #[inline]
@@ -622,7 +725,7 @@ mod tests {
                     let expiry = Expiry { deadline, idle };
                     let new = NewRecord::new(key, value, Life::new(expiry, Time::START));
                     let mut bytes = vec![0xff; new.len()];
-                    new.write(&mut bytes, Hash::default(), Base::default());
+                    new.write(&mut bytes, Base::default());
 
                     let record = Record::read(&bytes);
                     assert!(record.key == key && record.value == value);
@@ -651,10 +754,10 @@ mod tests {
 
     #[test]
     fn a_key_that_differs_in_any_byte_or_in_length_is_another_key() {
-        for len in 0..40 {
-            let (key, mut bytes) = (&vec![1; len][..], [0; 50]);
+        for len in 0..100 {
+            let (key, mut bytes) = (&vec![1; len][..], [0; 110]);
             let new = NewRecord::new(key, &[1], Life::ENDLESS);
-            new.write(&mut bytes, Hash::default(), Base::default());
+            new.write(&mut bytes, Base::default());
             let record = Record::read(&bytes);
             assert!(record.has_key(key) && !record.has_key(&vec![1; len + 1]));
             for at in 0..len {

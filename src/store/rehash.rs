@@ -19,9 +19,9 @@ const LEAD: usize = 2;
 impl Store {
     /// Takes a slot for `hash`, as [`Index::claim`](super::Index::claim) does.
     #[inline(always)]
-    pub fn claim(&mut self, hash: Hash, moved: &mut Moved) -> Option<Slot> {
+    pub fn claim(&mut self, hash: Hash, entry: (Offset, u8), moved: &mut Moved) -> Option<Slot> {
         let hash_at = |at: Offset| Record::read(&self.bytes[at.get()..]).hash(self.hasher);
-        self.index.claim(hash, &hash_at, moved)
+        self.index.claim(hash, entry, &hash_at, moved)
     }
 
     /// The index must have memory for `buckets`, and no more entries than they may hold.

@@ -184,7 +184,10 @@ impl Store {
         let (new, start) = (layout.loan(), self.address());
         self.lent = layout.lent as u32;
         let [from, to] = [&old, &new].map(|span| start + span.start..start + span.end);
-        self.bytes.mapping().move_loan(from, to);
+        if from != to {
+            self.bytes.mapping().set_lent(to, true);
+            self.bytes.mapping().set_lent(from, false);
+        }
         for fresh in [
             new.start..new.end.min(old.start),
             new.start.max(old.end)..new.end,

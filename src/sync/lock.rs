@@ -19,7 +19,7 @@ use std::collections::TryReserveError;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::sync::{
@@ -30,7 +30,7 @@ use crate::sync::{
 /// the next writer would have to check. In tests it is few, so that both states are met.
 const STREAK: u32 = if cfg!(any(test, fuzzing)) { 0 } else { 2 };
 
-/// A slot holds this, or the address of a lock, or an odd number that stands for all of them.
+/// A slot holds this, or the address of a lock, or an odd number that stands for a batch of them.
 const EMPTY: usize = 0;
 
 /// Aligned to two lines, because processors fetch lines in pairs.
@@ -40,11 +40,19 @@ struct Slot {
     announced: AtomicUsize,
     /// Misses, then hits.
     reads: [AtomicU64; 2],
-    /// Tells one announcement for all locks from the next, so that a writer waits for only one.
+    /// Tells one batch from the next, so that a writer waits for only one.
     batches: AtomicU32,
+    /// The locks of the latest batch, a bit for each number.
+    covered: [crate::sync::AtomicU64; 4],
 }
 
 impl Slot {
+    /// If this sees a later batch than its caller did, the earlier has ended.
+    #[inline(always)]
+    fn covers(&self, number: u8) -> bool {
+        self.covered[usize::from(number / 64)].load(Acquire) >> (number % 64) & 1 == 1
+    }
+
     /// Only its thread may call this.
     #[inline(always)]
     fn count(&self, hit: bool) {
@@ -68,29 +76,22 @@ impl Readers {
         self.0.len() * size_of::<Slot>()
     }
 
-    /// Announces a reader of any number of these readers' locks. It must wait for no lock.
+    /// Announces a reader of the locks with these `numbers`. It must wait for no lock.
     #[inline]
-    pub fn announce_for_all(&self) -> Option<Announcement<'_>> {
-        self.announce(|slot| {
-            let batch = slot.batches.load(Relaxed).wrapping_add(2);
-            slot.batches.store(batch, Relaxed);
-            batch as usize | 1
-        })
+    pub fn announce_batch(&self, numbers: impl Iterator<Item = usize>) -> Option<Announcement<'_>> {
+        let (slot, mut covered) = (self.free_slot()?, [0_u64; 4]);
+        numbers.for_each(|number| covered[number / 64 % 4] |= 1 << (number % 64));
+        (slot.covered.iter().zip(covered)).for_each(|(word, bits)| word.store(bits, Release));
+        let batch = slot.batches.load(Relaxed).wrapping_add(2);
+        slot.batches.store(batch, Relaxed);
+        slot.announced.swap(batch as usize | 1, SeqCst);
+        Some(Announcement::new(self, slot))
     }
 
+    /// This thread's, unless it has none or is using it.
     #[inline(always)]
-    fn announce(&self, target: impl FnOnce(&Slot) -> usize) -> Option<Announcement<'_>> {
-        let slot = self.0.get(ThreadId::number())?;
-        if slot.announced.load(Relaxed) != EMPTY {
-            return None;
-        }
-        slot.announced.swap(target(slot), SeqCst);
-        let (readers, _same_thread) = (self, PhantomData);
-        Some(Announcement {
-            readers,
-            slot,
-            _same_thread,
-        })
+    fn free_slot(&self) -> Option<&Slot> {
+        (self.0.get(ThreadId::number())).filter(|slot| slot.announced.load(Relaxed) == EMPTY)
     }
 
     fn in_use(&self) -> impl Iterator<Item = &Slot> {
@@ -120,7 +121,16 @@ pub struct Announcement<'a> {
     _same_thread: PhantomData<*const ()>,
 }
 
-impl Announcement<'_> {
+impl<'a> Announcement<'a> {
+    #[inline(always)]
+    fn new(readers: &'a Readers, slot: &'a Slot) -> Self {
+        Self {
+            readers,
+            slot,
+            _same_thread: PhantomData,
+        }
+    }
+
     #[inline(always)]
     pub fn count(&self, hit: bool) {
         self.slot.count(hit);
@@ -138,6 +148,8 @@ impl Drop for Announcement<'_> {
 pub struct Lock<T> {
     inner: RwLock<()>,
     biased: AtomicBool,
+    /// What a batch knows it by. Several locks may have the same.
+    number: u8,
     /// Reads since the last write. Readers may race and lose a count.
     streak: AtomicU32,
     readers: Arc<Readers>,
@@ -148,10 +160,11 @@ pub struct Lock<T> {
 unsafe impl<T: Send + Sync> Sync for Lock<T> {}
 
 impl<T> Lock<T> {
-    pub fn new(data: T, readers: Arc<Readers>) -> Self {
+    pub fn new(data: T, number: usize, readers: Arc<Readers>) -> Self {
         Self {
             inner: RwLock::new(()),
             biased: AtomicBool::new(false),
+            number: number as u8,
             streak: AtomicU32::new(0),
             readers,
             data: UnsafeCell::new(data),
@@ -175,25 +188,45 @@ impl<T> Lock<T> {
         self.streak.load(Relaxed)
     }
 
-    /// Reads with no write to a shared line, if the lock is biased and this thread has a slot.
+    /// Reads, if this thread has a slot. While the lock is biased, that writes no shared line. Otherwise
+    /// it asks whether it `may_lock`, and counts towards a bias.
     #[inline(always)]
-    pub fn read_biased(&self) -> Option<Biased<'_, T>> {
+    pub fn read_in_slot(&self, may_lock: impl FnOnce() -> bool) -> Option<SlotGuard<'_, T>> {
+        let slot = self.readers.free_slot()?;
         // A reader that announced regardless could keep a revoking writer waiting.
-        if !self.is_biased() {
-            return None;
-        }
-        let announcement = self.readers.announce(|_| self.address())?;
-        let lock = self;
-        self.biased
-            .load(SeqCst)
-            .then_some(Biased { lock, announcement })
+        let is_announced = self.is_biased() && {
+            slot.announced.swap(self.address(), SeqCst);
+            self.biased.load(SeqCst)
+        };
+        let announcement = Announcement::new(&self.readers, slot);
+        let _inner = match is_announced {
+            true => None,
+            false => Some(self.read_unbiased(slot, may_lock)?),
+        };
+        Some(SlotGuard {
+            lock: self,
+            announcement,
+            _inner,
+        })
     }
 
-    /// Like [`read_biased`](Self::read_biased), under an announcement for all.
+    #[inline(never)]
+    fn read_unbiased(
+        &self,
+        slot: &Slot,
+        may_lock: impl FnOnce() -> bool,
+    ) -> Option<RwLockReadGuard<'_, ()>> {
+        slot.announced.store(EMPTY, Release);
+        let guard = may_lock().then(|| self.read())?;
+        guard.prefer_bias();
+        Some(guard.1)
+    }
+
+    /// Reads under the announcement of a batch, if the lock is biased.
     #[inline(always)]
     pub fn read_under<'a>(&'a self, all: &'a Announcement) -> Option<&'a T> {
-        let is_covered =
-            std::ptr::eq(all.readers, &*self.readers) && all.slot.announced.load(Relaxed) & 1 == 1;
+        // Only a batch has an `Announcement` that is not inside a guard.
+        let is_covered = std::ptr::eq(all.readers, &*self.readers) && all.slot.covers(self.number);
         // SAFETY: announced and then found biased, so a writer will wait for `all` to be dropped.
         (is_covered && self.biased.load(SeqCst)).then(|| unsafe { &*self.data.get() })
     }
@@ -233,7 +266,8 @@ impl<T> Lock<T> {
         self.biased.swap(false, SeqCst);
         for slot in self.readers.in_use() {
             let (seen, mut round) = (slot.announced.load(SeqCst), 0);
-            while (seen == self.address() || seen & 1 == 1) && slot.announced.load(SeqCst) == seen {
+            let is_inside = seen == self.address() || seen & 1 == 1 && slot.covers(self.number);
+            while is_inside && slot.announced.load(SeqCst) == seen {
                 back_off(round);
                 round += 1;
             }
@@ -241,32 +275,31 @@ impl<T> Lock<T> {
     }
 }
 
-pub struct Biased<'a, T> {
+pub struct SlotGuard<'a, T> {
     lock: &'a Lock<T>,
     announcement: Announcement<'a>,
+    _inner: Option<RwLockReadGuard<'a, ()>>,
 }
 
-impl<T> Biased<'_, T> {
+impl<T> SlotGuard<'_, T> {
     #[inline(always)]
     pub fn count(&self, hit: bool) {
         self.announcement.count(hit);
     }
 }
 
-impl<T> Deref for Biased<'_, T> {
+impl<T> Deref for SlotGuard<'_, T> {
     type Target = T;
 
     #[inline(always)]
     fn deref(&self) -> &T {
-        // SAFETY: announced and then found biased, so a writer waits until this is dropped.
+        // SAFETY: it has the inner lock, or announced and then found the lock biased. Either way a writer
+        // waits until this is dropped.
         unsafe { &*self.lock.data.get() }
     }
 }
 
-pub struct ReadGuard<'a, T>(
-    &'a Lock<T>,
-    #[expect(dead_code, reason = "it unlocks")] RwLockReadGuard<'a, ()>,
-);
+pub struct ReadGuard<'a, T>(&'a Lock<T>, RwLockReadGuard<'a, ()>);
 
 impl<T> ReadGuard<'_, T> {
     /// Counts a read that would rather have been biased, towards making the lock so.
@@ -332,7 +365,7 @@ mod tests {
     use super::*;
 
     fn biased<T>(data: T, slots: usize) -> Lock<T> {
-        let lock = Lock::new(data, Arc::new(Readers::new(slots).unwrap()));
+        let lock = Lock::new(data, 7, Arc::new(Readers::new(slots).unwrap()));
         lock.read().prefer_bias();
         lock
     }
@@ -341,9 +374,12 @@ mod tests {
     fn a_writer_ends_the_bias_at_once_and_waits_for_an_announced_reader() {
         for is_for_all in [false, true] {
             let (lock, other) = (biased(0, 1_000), biased(0, 1_000));
-            let one = (!is_for_all).then(|| lock.read_biased().unwrap());
-            let all = is_for_all.then(|| lock.readers.announce_for_all().unwrap());
-            assert!(lock.read_biased().is_none(), "a slot was used twice");
+            let one = (!is_for_all).then(|| lock.read_in_slot(|| false).unwrap());
+            let all = is_for_all.then(|| lock.readers.announce_batch(7..8).unwrap());
+            assert!(
+                lock.read_in_slot(|| false).is_none(),
+                "a slot was used twice"
+            );
             assert!(all.iter().all(|all| other.read_under(all).is_none()));
             let under = all.as_ref().map(|all| lock.read_under(all).unwrap());
             let data = std::ptr::from_ref(under.or(one.as_deref()).unwrap());
@@ -362,6 +398,14 @@ mod tests {
     }
 
     #[test]
+    fn a_batch_keeps_no_writer_from_the_locks_that_it_does_not_read() {
+        let lock = biased(0, 1_000);
+        let batch = lock.readers.announce_batch((0..7).chain(8..256)).unwrap();
+        assert!(lock.read_under(&batch).is_none());
+        *lock.write() = 1;
+    }
+
+    #[test]
     fn no_reader_sees_half_a_write_however_threads_come_and_go() {
         // With few slots, some threads have none.
         for slots in [0, 3, 1_000] {
@@ -373,7 +417,7 @@ mod tests {
                         lock.write()
                             .iter_mut()
                             .for_each(|it| *it = std::hint::black_box(*it + 1));
-                    } else if let Some(data) = lock.read_biased() {
+                    } else if let Some(data) = lock.read_in_slot(|| false) {
                         assert!(is_whole(&data));
                     } else {
                         let data = lock.read();

@@ -102,6 +102,16 @@ impl Clock {
         }
     }
 
+    /// The time for a hit that puts an idle deadline off. If its entry is not `due` for a while, the latest
+    /// reading will do for the rest of the coarse clock's tick.
+    #[inline]
+    pub fn time_to_put_off(&self, due: Time, reading: Time) -> Time {
+        match reading == Time::UNREAD && self.is_fresh_for(due, 1) {
+            true => self.latest(),
+            false => self.refresh(reading),
+        }
+    }
+
     #[inline]
     pub fn has_coarse_time(&self) -> bool {
         cfg!(target_os = "linux") && self.source.is_none()
@@ -111,8 +121,14 @@ impl Clock {
     /// It runs no code of the user's.
     #[inline]
     pub fn is_well_before(&self, deadline: Time) -> bool {
+        self.is_fresh_for(deadline, FRESH)
+    }
+
+    /// Whether `deadline` is far off, and the coarse clock has moved by under `millis` since the last reading.
+    #[inline]
+    fn is_fresh_for(&self, deadline: Time, millis: u64) -> bool {
         // A suspend, or a step of the wall clock either way, makes the last reading look old.
-        let is_fresh = |now: u64| now.wrapping_sub(self.read_at.load(Acquire)) < FRESH;
+        let is_fresh = |now: u64| now.wrapping_sub(self.read_at.load(Acquire)) < millis;
         self.source.is_none()
             && coarse_millis().is_some_and(is_fresh)
             && self.latest().as_millis() + 2 * FRESH < deadline.as_millis()

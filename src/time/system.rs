@@ -9,9 +9,9 @@ use std::time::Duration;
 #[inline]
 pub fn exact() -> Duration {
     #[cfg(any(target_os = "linux", target_os = "android"))]
-    return read(libc::CLOCK_BOOTTIME);
+    return duration(read(libc::CLOCK_BOOTTIME));
     #[cfg(target_vendor = "apple")]
-    return read(libc::CLOCK_MONOTONIC);
+    return duration(read(libc::CLOCK_MONOTONIC));
     #[cfg(not(any(target_os = "linux", target_os = "android", target_vendor = "apple")))]
     {
         static ORIGIN: std::sync::OnceLock<std::time::Instant> = std::sync::OnceLock::new();
@@ -24,29 +24,33 @@ pub fn exact() -> Duration {
 #[inline]
 pub fn coarse_millis() -> Option<u64> {
     #[cfg(target_os = "linux")]
-    return Some(read(libc::CLOCK_REALTIME_COARSE).as_millis() as u64);
+    return Some(read(libc::CLOCK_REALTIME_COARSE)).map(|(seconds, nanos)| {
+        (seconds.wrapping_mul(1_000)).wrapping_add((nanos / 1_000_000).into())
+    });
     #[cfg(not(target_os = "linux"))]
     None
 }
 
 #[cfg(any(target_os = "linux", target_os = "android", target_vendor = "apple"))]
 #[inline]
-fn read(clock: libc::clockid_t) -> Duration {
+fn duration((seconds, nanos): (u64, u32)) -> Duration {
+    Duration::new(seconds, nanos % 1_000_000_000)
+}
+
+/// Seconds and nanoseconds.
+#[cfg(any(target_os = "linux", target_os = "android", target_vendor = "apple"))]
+#[inline]
+fn read(clock: libc::clockid_t) -> (u64, u32) {
     // SAFETY: all zeroes is a `timespec`, and the call writes nothing but one of those.
     let time = unsafe {
         let mut time: libc::timespec = std::mem::zeroed();
         libc::clock_gettime(clock, &mut time);
         time
     };
-    let time = Duration::new(time.tv_sec as u64, time.tv_nsec as u32 % 1_000_000_000);
+    let seconds = time.tv_sec as u64;
     #[cfg(all(test, target_os = "linux"))]
-    let time = time
-        + ASLEEP.get()
-            * u32::from(matches!(
-                clock,
-                libc::CLOCK_BOOTTIME | libc::CLOCK_REALTIME_COARSE
-            ));
-    time
+    let seconds = seconds + ASLEEP.get().as_secs();
+    (seconds, time.tv_nsec as u32)
 }
 
 #[cfg(all(test, target_os = "linux"))]

@@ -9,7 +9,7 @@ use crate::error::InsertError;
 use crate::room::Need;
 use crate::segment::{Context, NeedsClock, Removals};
 use crate::shard::ShardState;
-use crate::store::{Key, NewRecord};
+use crate::store::{Key, Life, NewRecord};
 use crate::time::Time;
 
 /// How a first try at storing an entry has ended.
@@ -24,8 +24,16 @@ impl Writer<'_> {
     #[inline(always)]
     pub fn insert(&self, key: Key, value: &[u8], ttl: Option<Duration>) -> Result<(), InsertError> {
         let (reading, lifetimes) = (self.shards.clock().now_for(ttl), self.shards.lifetimes());
-        let intent = |_: &mut _, now| Intent::Insert(self.life(lifetimes.expiry(now, ttl), now));
-        let outcome = self.notifying(|removals| self.store(key, value, reading, removals, intent));
+        let writer = *self;
+        let intent = move |_: &mut _, now| match now {
+            // With no time there can be no deadline.
+            Time::UNREAD => Intent::Insert(Life::ENDLESS),
+            _ => Intent::Insert(writer.life(lifetimes.expiry(now, ttl), now)),
+        };
+        let outcome = self.notifying(
+            #[inline(always)]
+            move |removals| writer.store(key, value, reading, removals, intent),
+        );
         self.end_insert(key, value.len(), outcome)
     }
 
@@ -89,12 +97,24 @@ impl Writer<'_> {
                 return Ok(is_stored);
             }
         }
+        self.store_pending(key, value, (reading, need), removals, intent)
+    }
+
+    #[inline(never)]
+    fn store_pending(
+        self,
+        key: Key,
+        value: &[u8],
+        (reading, need): (Time, Option<Need>),
+        removals: Option<&mut Removals>,
+        intent: impl Fn(&mut ShardState, Time) -> Intent,
+    ) -> Result<bool, InsertError> {
         // Other segments may have deadlines, and there is no second try once one has changed.
         let now = match reading {
             Time::UNREAD => self.shards.clock().now_if_started(),
             _ => reading,
         };
-        PendingWrite::new(*self, key, &[IoSlice::new(value)], need, None)
+        PendingWrite::new(self, key, &[IoSlice::new(value)], need, None)
             .finish(&intent, &mut Context { now, removals })
     }
 

@@ -23,23 +23,29 @@ const MOST_LIGHT_USES: u32 = 4096;
 /// is what the write of the largest entry may displace.
 const KEPT_PART: usize = 8;
 
+/// Large values of up to one part in this many of that stay the cache's until they are reported.
+const VALUES_PART: usize = 4;
+
 /// Listeners nest this deep on one thread, which takes little of its stack. What the calls of the deepest
 /// remove waits for the outermost.
 const MOST_NESTED: usize = 4;
 
 thread_local! {
     /// A stack, because a listener may write to the cache and so need a second buffer.
-    static SPARE: RefCell<Vec<Buffer>> = const { RefCell::new(Vec::new()) };
+    static SPARE: RefCell<Buffers> = const { RefCell::new(Vec::new()) };
     /// The addresses of the listeners that are running, innermost first, and then zeroes.
     static RUNNING: Cell<[usize; MOST_NESTED]> = const { Cell::new([0; MOST_NESTED]) };
     static WAITING: RefCell<VecDeque<(Arc<Callback>, Buffer)>> = const { RefCell::new(VecDeque::new()) };
 }
 
+/// Boxed, so that a call with no listener has two words to pass around and not twenty.
+type Buffers = Vec<Box<Buffer>>;
+
 type Callback = dyn Fn(&[u8], &[u8], RemovalCause) + Send + Sync;
 
 pub struct Listener {
     callback: Arc<Callback>,
-    large: Mutex<Vec<Buffer>>,
+    large: Mutex<Buffers>,
     /// Whether `large` has any, so that most caches never take its lock.
     has_large: AtomicBool,
     most_kept: usize,
@@ -60,7 +66,7 @@ impl Listener {
         RUNNING.get().contains(&Arc::as_ptr(&self.callback).addr())
     }
 
-    fn take_buffer(&self) -> Buffer {
+    fn take_buffer(&self) -> Box<Buffer> {
         let large = self.has_large.load(Relaxed).then(|| {
             let mut large = self.large.lock();
             self.has_large.store(large.len() > 1, Relaxed);
@@ -69,15 +75,16 @@ impl Listener {
         let small = || SPARE.try_with(|spare| spare.borrow_mut().pop()).ok()?;
         let mut buffer = large.flatten().or_else(small).unwrap_or_default();
         buffer.removals.is_nested = self.is_running();
+        buffer.removals.may_keep = self.most_kept / VALUES_PART;
         buffer
     }
 
-    fn put_back(&self, buffer: Buffer) {
+    fn put_back(&self, buffer: Box<Buffer>) {
         if buffer.allocated() <= ALWAYS_KEPT {
             let _ = SPARE.try_with(|spare| spare.borrow_mut().push(buffer));
         } else if buffer.light_uses < MOST_LIGHT_USES {
             let mut large = self.large.lock();
-            let kept: usize = large.iter().map(Buffer::allocated).sum();
+            let kept: usize = large.iter().map(|it| it.allocated()).sum();
             if kept == 0 || kept.saturating_add(buffer.allocated()) <= self.most_kept {
                 large.push(buffer);
                 self.has_large.store(true, Relaxed);
@@ -87,7 +94,7 @@ impl Listener {
 }
 
 /// The removals of one call, on their way to the listener. Where there is none, it is nothing.
-pub struct Notifier<'a>(Option<(&'a Listener, Buffer)>);
+pub struct Notifier<'a>(Option<(&'a Listener, Box<Buffer>)>);
 
 impl<'a> Notifier<'a> {
     /// With a buffer that has been [left](Self::finish) by an earlier call, so that the steady state
@@ -113,6 +120,7 @@ impl<'a> Notifier<'a> {
 
     /// Like [`finish`](Self::finish), but frees a buffer that a thread would not keep.
     pub fn finish_small(mut self) {
+        self.deliver();
         self.0
             .take_if(|(_, buffer)| buffer.allocated() > ALWAYS_KEPT);
         self.finish();
@@ -143,12 +151,13 @@ struct Buffer {
 
 impl Buffer {
     fn allocated(&self) -> usize {
-        self.removals.records.allocated() + self.removals.causes.capacity()
+        self.removals.allocated()
     }
 
     fn deliver(&mut self, callback: &Arc<Callback>) {
         let running = RUNNING.get();
         if running[MOST_NESTED - 1] != 0 && !self.removals.causes.is_empty() {
+            self.removals.let_go();
             let wait = |all: &RefCell<VecDeque<_>>| {
                 all.borrow_mut()
                     .push_back((callback.clone(), std::mem::take(self)))
@@ -185,6 +194,7 @@ impl Buffer {
         let light = records.allocated() > ALWAYS_KEPT.max(records.used().saturating_mul(8));
         self.light_uses = if light { self.light_uses + 1 } else { 0 };
         records.clear();
+        self.removals.let_go();
         outcome
     }
 }

@@ -1,15 +1,16 @@
 //! A write that needs room from the cache as a whole, and so goes in steps with no lock held between.
 
+use std::cell::Cell;
 use std::io::IoSlice;
 
 use super::writer::Writer;
 use crate::error::InsertError;
-use crate::memory::{Extent, Grant, length};
+use crate::memory::{Extent, Grant, NoRoom, length};
 use crate::policy::Measure;
 use crate::room::{Need, Priority, Reclaimer};
 use crate::segment::{Context, NeedsClock};
 use crate::shard::ShardState;
-use crate::store::{Key, Life, MAX_OVERHEAD, NewRecord, Usage};
+use crate::store::{Key, Life, MAX_OVERHEAD, NewRecord, Usage, tail_of};
 use crate::sync::MutexGuard;
 use crate::time::Time;
 
@@ -85,6 +86,7 @@ pub struct PendingWrite<'a> {
 }
 
 impl<'a> PendingWrite<'a> {
+    #[inline]
     pub fn new(
         writer: Writer<'a>,
         key: Key<'a>,
@@ -107,24 +109,33 @@ impl<'a> PendingWrite<'a> {
     /// The call must have the time.
     #[inline(never)]
     pub fn finish(
-        mut self,
+        &mut self,
         intent: &dyn Fn(&mut ShardState, Time) -> Intent,
         cx: &mut Context,
     ) -> Result<bool, InsertError> {
         let (Writer { shards, room, .. }, key, value) = (self.writer, self.key, self.value);
         let (shard, size) = (shards.of(key), self.size());
-        let (mut extent, batch) = (None, room.batch_limits(shard, key, size));
+        let (mut extent, batch) = (Err(NoRoom::Memory), room.batch_limits(shard, key, size));
         loop {
-            if extent.is_none() && room.bounds().is_large(size) {
+            if extent.is_err() && room.bounds().is_large(size) && size <= room.bounds().max_entry()
+            {
                 self.limits.1 = [None, None];
-                extent = self.reclaimer.copy_to_heap(key.bytes, value, cx);
+                let tail = tail_of(key.bytes);
+                let block = self
+                    .reclaimer
+                    .block_for(size - key.bytes.len() + tail.len(), cx);
+                let fill =
+                    |block| Cell::new(Some(Extent::new(block, key.hash.to_bits(), value, tail)));
+                extent = block.map(fill);
             }
-            self.obtain(cx);
+            if self.need.is_some() || self.limits.0 != Usage::default() {
+                self.obtain(cx);
+            }
 
             let mut state = shard.lock.write();
             if state.is_updating && self.update_lock.is_none() {
                 drop(state);
-                (extent, self.limits.1) = Default::default();
+                (extent, self.limits.1) = (Err(NoRoom::Memory), [None, None]);
                 self.update_lock = Some(shard.updates.lock());
                 continue;
             }
@@ -134,6 +145,7 @@ impl<'a> PendingWrite<'a> {
             let result = self.attempt(&mut state, extent.as_ref(), intent, cx);
             state.segment.limits.most = most.unwrap_or(state.segment.limits.most);
             if result.is_some() {
+                state.report.count_write(size);
                 state.is_updating = false;
                 // Even one that is too large here may fit in a larger cache.
                 if let Intent::Insert(life) | Intent::Restore(life) = intent {
@@ -145,6 +157,11 @@ impl<'a> PendingWrite<'a> {
             }
             room.publish(shards, &mut state);
             if let Some(result) = result {
+                drop(state);
+                // A clear may have closed it since this write got its block.
+                if extent.is_ok() {
+                    room.use_heap(shards);
+                }
                 return result;
             }
         }
@@ -171,7 +188,7 @@ impl<'a> PendingWrite<'a> {
     fn attempt(
         &mut self,
         state: &mut ShardState,
-        extent: Option<&Extent>,
+        extent: Result<&Cell<Option<Extent>>, &NoRoom>,
         intent: Intent,
         cx: &mut Context,
     ) -> Option<Result<bool, InsertError>> {
@@ -181,8 +198,8 @@ impl<'a> PendingWrite<'a> {
         };
         let (size, mut max) = (self.size(), room.bounds().max_entry());
         let joined: Vec<u8>;
-        let new = match extent.filter(|_| room.bounds().is_large(size)) {
-            Some(extent) => NewRecord::large(extent, life),
+        let new = match extent.ok().filter(|_| room.bounds().is_large(size)) {
+            Some(extent) => NewRecord::large(key.bytes, size - key.bytes.len(), extent, life),
             None if self.value.len() == 1 => NewRecord::new(key.bytes, &self.value[0], life),
             // Pieces come here only if the heap has gone since the call began.
             None => {
@@ -204,7 +221,10 @@ impl<'a> PendingWrite<'a> {
             return Some(Ok(matches!(intent, Intent::Insert(_))));
         } else if size > max || room.bounds().is_disabled() {
             state.segment.counts.rejections += u64::from(matches!(intent, Intent::Insert(_)));
-            return Some(Err(InsertError::TooLarge { size, max }));
+            return Some(Err(match extent {
+                Err(NoRoom::AddressSpace) => InsertError::NoAddressSpace { size },
+                _ => InsertError::TooLarge { size, max },
+            }));
         } else if !new.is_large() {
             state.segment.largest_inline = state.segment.largest_inline.max(size);
         }

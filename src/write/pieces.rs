@@ -74,9 +74,10 @@ impl Writer<'_> {
         let (clock, lifetimes) = (self.shards.clock(), self.shards.lifetimes());
         let now = ttl.map_or_else(|| clock.now_for_one_try(), |_| clock.now());
         let intent = |_: &mut _, now| Intent::Insert(self.life(lifetimes.expiry(now, ttl), now));
-        let pending = PendingWrite::new(*self, key, pieces, None, None);
-        let outcome =
-            self.notifying(|removals| pending.finish(&intent, &mut Context { now, removals }));
+        let outcome = self.notifying(|removals| {
+            PendingWrite::new(*self, key, pieces, None, None)
+                .finish(&intent, &mut Context { now, removals })
+        });
         self.end_insert(key, length(pieces), outcome)
     }
 }

@@ -80,7 +80,7 @@ impl Writer<'_> {
         let Self { shards, room, .. } = *self;
         let (update_lock, mut state) = shards.of(key).lock_after_update();
         cx.now = shards.clock().refresh(cx.now);
-        let found = state.segment.find(key, |_| cx.now).expect(HAS_TIME);
+        let found = state.segment.find(key, cx.now).expect(HAS_TIME);
         *update = shards.id().locked(|| f(found.map(|(_, old)| old.value)));
 
         let fresh = |ttl| self.life(shards.lifetimes().expiry(cx.now, ttl), cx.now);
@@ -111,7 +111,7 @@ impl Writer<'_> {
         state.is_updating = true;
         drop(state);
         let value = [IoSlice::new(value)];
-        let pending = PendingWrite::new(*self, key, &value, need, Some(update_lock));
+        let mut pending = PendingWrite::new(*self, key, &value, need, Some(update_lock));
         pending.finish(&|_, _| intent, cx).map(drop)
     }
 }

@@ -42,6 +42,14 @@ impl<'a> Writer<'a> {
     /// Tells the listener what `change` has removed.
     #[inline(always)]
     pub fn notifying<R>(&self, change: impl FnOnce(Option<&mut Removals>) -> R) -> R {
+        match self.listener {
+            None => change(None),
+            Some(_) => self.notifying_listener(change),
+        }
+    }
+
+    #[inline(never)]
+    fn notifying_listener<R>(self, change: impl FnOnce(Option<&mut Removals>) -> R) -> R {
         let mut notifier = self.notifier();
         let result = change(notifier.removals());
         notifier.finish();
@@ -157,12 +165,6 @@ impl<'a> Writer<'a> {
         let mut notifier = self.notifier();
         let removals = notifier.removals();
         (self.room).resize(self.shards, capacity, &mut Context { now, removals })?;
-        // Notices hold large values as callers do, so their pages are owed again after each delivery.
-        while notifier.removals().is_some_and(|it| !it.causes.is_empty()) {
-            notifier.deliver();
-            let removals = notifier.removals();
-            self.room.repay(self.shards, &mut Context { now, removals });
-        }
         notifier.finish_small();
         Ok(())
     }

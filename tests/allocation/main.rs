@@ -1,4 +1,4 @@
-//! In the steady state, inserting, removing and reading in place allocate nothing. What a cache
+//! In the steady state, inserting, removing and reading in place allocate nothing but large values' handles. What a cache
 //! does allocate, when it is built, comes out of its capacity.
 
 #![allow(unsafe_code, reason = "an allocator cannot be written without it")]
@@ -75,7 +75,22 @@ fn a_large_value_that_is_turned_into_a_vec_is_let_go() {
 }
 
 #[test]
-fn values_in_pieces_and_dropping_keys_allocate_nothing() {
+fn a_cache_whose_values_have_moved_and_been_held_leaves_nothing_allocated() {
+    let run = |seed| {
+        let (cache, mut rng) = (Cache::new(2 * MIB).unwrap(), fastrand::Rng::with_seed(seed));
+        let write = |number| {
+            insert_all(&cache, [number], 2_100 << rng.u8(..5));
+            cache.peek(key(number)).filter(|_| rng.u8(..10) == 0)
+        };
+        let held: Vec<_> = (0..2_000).map(write).collect();
+        drop((cache, held));
+        BYTES_HELD.get()
+    };
+    assert_eq!(run(1), run(2));
+}
+
+#[test]
+fn values_in_pieces_and_dropping_keys_allocate_only_handles() {
     use ringbin::bytes::Buf;
 
     for listens in [false, true] {
@@ -96,7 +111,7 @@ fn values_in_pieces_and_dropping_keys_allocate_nothing() {
             assert_eq!(cache.remove_keys(|key| key[0] % 2 == 0), 30);
         };
         (0..20).for_each(|_| round());
-        assert_eq!(allocations_in(round), 0);
+        assert_eq!(allocations_in(round), 20, "a handle for each large value");
     }
 }
 
@@ -117,10 +132,16 @@ fn assert_steady_state_allocates_nothing(options: fn(Builder) -> Builder) {
 }
 
 #[test]
-fn the_allocator_counts() {
+fn a_copy_is_allocated_only_while_an_earlier_one_is_held() {
     let cache = Cache::new(MIB).unwrap();
     cache.insert("key", "value").unwrap();
-    assert_eq!(allocations_in(|| _ = black_box(cache.get("key"))), 1);
+    let get = || _ = black_box(cache.get("key"));
+    get();
+    assert_eq!(allocations_in(get), 0);
+    let held = cache.get("key");
+    cache.insert("key", "other").unwrap();
+    assert_eq!(allocations_in(get), 1);
+    assert_eq!(held.unwrap(), "value");
 }
 
 #[test]
@@ -146,10 +167,11 @@ fn nothing_is_allocated_with_limits() {
 }
 
 #[test]
-fn nothing_is_allocated_for_entries_of_all_sizes() {
+fn entries_of_all_sizes_allocate_only_a_handle_for_each_large_one() {
     let value = vec![0; 300_000];
     for builder in builders(16 * MIB) {
         let (cache, mut rng) = (builder.build().unwrap(), fastrand::Rng::with_seed(1));
+        let large = Cell::new(0);
         let mut call = || {
             let (number, len) = (
                 rng.usize(..100_000),
@@ -157,11 +179,18 @@ fn nothing_is_allocated_for_entries_of_all_sizes() {
             );
             if cache.view(key(number), <[u8]>::len).is_none() {
                 cache.insert(key(number), &value[..len]).unwrap();
+                large.set(large.get() + usize::from(8 + len > 2 * KIB));
             }
         };
         (0..20_000).for_each(|_| call());
         let first = cache.stats();
-        assert_eq!(allocations_in(|| (0..10_000).for_each(|_| call())), 0);
+        large.set(0);
+        let allocations = allocations_in(|| (0..10_000).for_each(|_| call()));
+        // A value that moves gets a new one.
+        assert!(
+            allocations <= large.get() / 2 * 3,
+            "{allocations} for {large:?}"
+        );
         assert!(cache.stats().evictions > first.evictions + 1_000);
     }
 }

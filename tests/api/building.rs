@@ -27,8 +27,13 @@ fn the_default_segment_count_halves_until_each_is_ample() {
     assert_eq!(segments(large().max_entries(1)), 1);
     assert_eq!(segments(large().max_payload(MIB)), 8);
     assert_eq!(segments(large().max_payload(MIB - 1)), 4);
-    assert_eq!(segments(large().max_entry_size(3 * MIB)), 32);
-    assert_eq!(segments(large().max_payload(MIB).max_entry_size(MIB)), 1);
+    assert_eq!(
+        segments(Cache::builder(64 * MIB).max_entry_size(5 * MIB)),
+        256
+    );
+    assert_eq!(segments(large().max_entry_size(32 * MIB)), 256);
+    assert_eq!(segments(large().max_entry_size(33 * MIB)), 2);
+    assert_eq!(segments(large().max_payload(MIB).max_entry_size(MIB)), 8);
     assert_eq!(segments(large().segments(1_024).max_entries(1_024)), 1_024);
 }
 

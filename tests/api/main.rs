@@ -11,6 +11,7 @@ mod contention;
 mod curve;
 mod expiry;
 mod futures;
+mod heap;
 mod holding;
 mod large;
 mod large_updates;

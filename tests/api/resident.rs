@@ -59,9 +59,10 @@ fn memory_stays_within_the_capacity_and_well_used_as_sizes_swing() {
     alone(
         "memory_stays_within_the_capacity_and_well_used_as_sizes_swing",
         || {
-            let baseline = resident();
-            for cache in caches(CAPACITY) {
-                let mut numbers = 0..;
+            for builder in builders(CAPACITY) {
+                // Afresh, since the allocator may have kept the last cache's heap.
+                let baseline = resident();
+                let (cache, mut numbers) = (builder.build().unwrap(), 0..);
                 let held = [0..2, 4 * KIB..4 * KIB + 1, 0..2].map(|lens| {
                     // Twenty capacities, at about the least overhead that an entry can have.
                     let count = 20 * CAPACITY / (8 + lens.start + 14);
@@ -430,7 +431,8 @@ fn a_shrink_gives_back_the_pages_of_values_that_a_listener_was_told_of() {
             }
             cache.resize(32 * MIB).unwrap();
             // The allocator keeps the blocks that the notices outgrew, up to its threshold each.
-            assert_within(32 * MIB + 256 * KIB, baseline);
+            // It also keeps the handles of the values that have left, for the program to reuse.
+            assert_within(32 * MIB + 256 * KIB + (19_000 - cache.len()) * 48, baseline);
         },
     );
 }

@@ -179,3 +179,31 @@ pub fn disable_madvise(error: i32) -> bool {
             && (libc::madvise(ptr::null_mut(), 0, libc::MADV_NORMAL) != 0) == (error != 0)
     }
 }
+
+/// What the allocator keeps of freed memory, which is the program's to use and no cache's.
+pub fn freed() -> usize {
+    // SAFETY: it only reads the allocator's counts.
+    #[cfg(target_env = "gnu")]
+    return unsafe { libc::mallinfo2() }.fordblks;
+    #[cfg(not(target_env = "gnu"))]
+    0
+}
+
+/// The bytes of address space that the process has.
+pub fn mapped() -> usize {
+    let sizes = fs::read_to_string("/proc/self/statm").unwrap();
+    let pages: usize = sizes.split(' ').next().unwrap().parse().unwrap();
+    // SAFETY: it only reads a setting.
+    pages * unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize
+}
+
+/// Lets the process map only so many `more` bytes.
+pub fn limit_address_space(more: usize) {
+    let most = (mapped() + more) as libc::rlim_t;
+    let limit = libc::rlimit {
+        rlim_cur: most,
+        rlim_max: most,
+    };
+    // SAFETY: it reads `limit` and nothing else.
+    assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_AS, &limit) }, 0);
+}

@@ -54,7 +54,7 @@ pub fn remember(index: &mut Index, hash: Hash, queue: Queue, idle: u8, now: u8) 
     }
     let ring = if queue == Queue::Main { FROM_MAIN } else { 0 };
     let cell = fingerprint(hash) | ring | (u16::from(now.wrapping_sub(idle)) & EPOCH);
-    let row = &mut index.ghost_row_mut(hash)[..ROW];
+    let row = index.ghost_array_mut::<ROW>(hash);
     row.copy_within(..ROW - CELL, CELL);
     row[..CELL].copy_from_slice(&cell.to_ne_bytes());
 }
@@ -62,7 +62,7 @@ pub fn remember(index: &mut Index, hash: Hash, queue: Queue, idle: u8, now: u8) 
 /// Gives what is remembered of a key in the epoch `now`, and forgets it.
 #[inline(always)]
 pub fn recall(index: &mut Index, hash: Hash, now: u8) -> Option<Ghost> {
-    let (cells, _) = index.ghost_row_mut(hash)[..ROW].as_chunks_mut::<CELL>();
+    let (cells, _) = index.ghost_array_mut::<ROW>(hash).as_chunks_mut::<CELL>();
     let wanted = fingerprint(hash);
     // Most keys are strangers. With no early exit, this compiles to two vector compares.
     let known = (cells.iter()).fold(false, |any, cell| any | holds(cell, wanted));

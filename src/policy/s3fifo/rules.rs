@@ -8,7 +8,7 @@ use super::admission::Admission;
 use super::ghost;
 use super::weight::{Luck, Weight};
 use crate::policy::interface::{Arrival, Measure, Requirements};
-use crate::store::{Extras, Hash, Place, Queue, Slot, Store, Usage};
+use crate::store::{Extras, Hash, Match, Offset, Place, Queue, Slot, Store, Usage};
 
 /// Probation's part of the segment, or of whichever limit binds, in percent. The paper has ten, but
 /// has no other way to serve keys that come back later.
@@ -99,6 +99,8 @@ pub struct S3Fifo {
     filling: bool,
     /// Whether the latest entry came from a snapshot, whose order outranks any weight.
     restoring: bool,
+    /// Whether there has been a resize since the latest insert. What it keeps goes by hits alone.
+    pub resizing: bool,
     /// The tag of the first key that a read has missed since the last insert.
     missed: AtomicU8,
     /// Whether the latest insert was of that key, as in a scan. Values that are written to be read
@@ -119,6 +121,7 @@ impl S3Fifo {
             epoch: 0,
             filling: true,
             restoring: false,
+            resizing: false,
             missed: 0.into(),
             is_fetching: false,
             streak: 0.into(),
@@ -162,31 +165,36 @@ impl S3Fifo {
         }
     }
 
-    /// Notes a use of the entry in `slot`, which is a hit if it `counts`.
-    #[inline]
-    fn touch(&self, store: &Store, slot: Slot, counts: impl FnOnce() -> bool) {
-        let old = Meta::of(store, slot);
+    /// Notes a use of the entry with this `meta` byte, which is a hit if it `counts`.
+    #[inline(always)]
+    fn touch(&self, meta: &AtomicU8, counts: impl FnOnce() -> bool) {
         // A hot entry's line stays clean, and so stays in every reader's cache.
-        if old.idle(self.epoch) == 0 && old.hits() >= HITS_IN_EPOCH {
-            return;
+        let hot = Meta::new(self.epoch, HITS_IN_EPOCH);
+        if meta.load(Relaxed) & !(MAX_HITS - HITS_IN_EPOCH) != hot.0 {
+            self.warm(meta, counts);
         }
+    }
+
+    #[inline(never)]
+    fn warm(&self, meta: &AtomicU8, counts: impl FnOnce() -> bool) {
+        let old = Meta(meta.load(Relaxed));
         let hits = (old.hits() + u8::from(counts())).min(MAX_HITS);
         let new = Meta::new(self.epoch, hits);
         if new != old {
-            new.set(store, slot);
+            meta.store(new.0, Relaxed);
         }
         if old.hits() == 0 {
             self.note_reuse();
         }
     }
 
-    /// Whether the entry at `place` came in so lately that a read of it is part of the same burst.
+    /// Whether the entry at `at` came in so lately that a read of it is part of the same burst.
     #[inline]
-    fn is_fresh(&self, store: &Store, place: Place) -> bool {
+    fn is_fresh(&self, store: &Store, at: Offset) -> bool {
         let ring = store.ring(Queue::Probation);
         !self.filling
-            && store.queue_of(place.at) == Queue::Probation
-            && ring.bytes_since(place.at) <= (ring.live() + ring.dead()) / BURST
+            && store.queue_of(at) == Queue::Probation
+            && ring.bytes_since(at) <= (ring.live() + ring.dead()) / BURST
     }
 }
 
@@ -241,11 +249,15 @@ impl S3Fifo {
 
     #[inline]
     pub fn on_insert(&mut self, store: &Store, slot: Slot, arrival: Arrival) {
-        self.restoring = false;
-        match arrival {
-            Arrival::New => Meta::new(self.epoch, 0).set(store, slot),
-            Arrival::Rewritten => self.touch(store, slot, || true),
+        (self.restoring, self.resizing) = (false, false);
+        if arrival == Arrival::Rewritten {
+            self.touch(store.index().at(store.place(slot)).meta, || true);
         }
+    }
+
+    #[inline]
+    pub fn first_meta(&self) -> u8 {
+        Meta::new(self.epoch, 0).0
     }
 
     /// A hit takes it on from probation to main, so that the two rings act as one queue.
@@ -258,9 +270,10 @@ impl S3Fifo {
     }
 
     /// Other readers may share the lock.
-    #[inline]
-    pub fn on_hit(&self, store: &Store, place: Place) {
-        self.touch(store, place.slot, || !self.is_fresh(store, place));
+    #[inline(always)]
+    pub fn on_hit(&self, store: &Store, found: Match) {
+        let at = found.place.at;
+        self.touch(found.meta, move || !self.is_fresh(store, at));
     }
 
     /// A read has missed, perhaps under a lock that other readers share.
@@ -304,7 +317,7 @@ impl S3Fifo {
         let idle = meta.idle(self.epoch);
         let weight = len
             .and_then(|len| Weight::of(store, len))
-            .filter(|_| !self.restoring);
+            .filter(|_| !(self.restoring || self.resizing));
         let luck = || Luck::new(hash, place.at, self.epoch);
         match queue {
             Queue::Probation => {
@@ -340,7 +353,7 @@ impl S3Fifo {
     #[inline]
     pub fn on_promote(&mut self, store: &Store, slot: Slot) {
         let meta = Meta::of(store, slot);
-        if meta.hits() > 0 {
+        if meta.hits() > 0 && !self.resizing {
             self.note_reuse();
             // Its hits have paid for its place, if that gives it longer to earn more than probation did.
             if store.ring(Queue::Main).live() >= store.ring(Queue::Probation).live() {
@@ -353,17 +366,19 @@ impl S3Fifo {
         (self.filling, self.streak) = (true, 0.into());
     }
 
-    /// Each meta byte is read once, since readers that share the lock may change it meanwhile.
-    pub fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot)) {
+    /// Gives each entry's hits too. They are read once, since readers that share the lock may change them.
+    pub fn coldest_first(&self, store: &Store, visit: &mut dyn FnMut(Slot, u8)) {
         let mut by_hits: [Vec<Slot>; MAX_HITS as usize] = Default::default();
         for (at, _) in Queue::BOTH.into_iter().flat_map(|q| store.records(q)) {
             let slot = store.identify(at).1.slot;
             match Meta::of(store, slot).hits() {
-                0 => visit(slot),
+                0 => visit(slot, 0),
                 hits => by_hits[usize::from(hits) - 1].push(slot),
             }
         }
-        by_hits.into_iter().flatten().for_each(visit);
+        for (slots, hits) in by_hits.into_iter().zip(1..) {
+            slots.into_iter().for_each(|slot| visit(slot, hits));
+        }
     }
 
     #[cfg(any(test, fuzzing))]

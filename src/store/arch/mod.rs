@@ -25,7 +25,7 @@ pub use self::native::{matching, prefetch, prefetch_to_write};
 pub const LINE: usize = 64;
 
 /// The bytes that one vector compare covers.
-pub const GROUP: usize = 16;
+pub const VECTOR: usize = 16;
 
 #[cfg(test)]
 mod tests {
