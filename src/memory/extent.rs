@@ -164,6 +164,18 @@ impl<'a> ExtentRef<'a> {
         unsafe { Header::at(self.start()) }
     }
 
+    /// The addresses that letting go of it touches, among others that are of no use.
+    #[inline]
+    pub fn addresses(self) -> impl Iterator<Item = usize> {
+        let words = self
+            .0
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&word| usize::from_ne_bytes(word));
+        words.chain([self.start()])
+    }
+
     /// The hash that it was written with.
     #[inline]
     pub fn hash(self) -> u64 {

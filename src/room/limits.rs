@@ -102,6 +102,12 @@ impl SharedLimits {
     /// Takes back what a segment has to spare, if that is more than two batches.
     #[inline]
     pub fn take_surplus(&self, segment: &mut Segment) {
+        if self.any() {
+            self.take_shared_surplus(segment);
+        }
+    }
+
+    fn take_shared_surplus(&self, segment: &mut Segment) {
         for (measure, _) in self.iter() {
             let batch = self.batch(measure) * usize::from(!segment.is_empty());
             if measure.of(segment.limits.most) - measure.of(segment.store().usage()) > 2 * batch {

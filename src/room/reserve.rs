@@ -65,7 +65,7 @@ impl Room {
 
     /// Sees that a segment may store `new`. A need of memory for its rings is given only if it
     /// `may_wait`.
-    #[inline(never)]
+    #[inline]
     pub fn reserve(
         &self,
         state: &mut ShardState,
@@ -80,6 +80,19 @@ impl Room {
                 _ => {}
             }
         }
+        match self.limits.any() {
+            true => self.reserve_limits(state, key, new),
+            false => Ok(()),
+        }
+    }
+
+    #[inline(never)]
+    fn reserve_limits(
+        &self,
+        state: &mut ShardState,
+        key: Key,
+        new: &NewRecord,
+    ) -> Result<(), Need> {
         for (measure, _) in self.limits.iter() {
             let segment = &mut state.segment;
             let wanted = measure.of(segment.store().usage() + Usage::one(new.payload()));

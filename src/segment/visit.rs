@@ -125,6 +125,10 @@ impl Segment {
                 break;
             }
         }
+        if self.policy.has_queues() {
+            // So that the write's prefetch finds the next victim.
+            self.store.skip_dead(queue);
+        }
         search.evicted += weight - self.store.weight();
         if matches!(shortage, Shortage::Limit(..)) && self.limits.evict_to < 1.0 {
             while measure.of(self.store.usage()) > self.limits.floor(measure) {

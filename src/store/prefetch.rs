@@ -36,6 +36,9 @@ impl Store {
             let hash = record.hash(self.hasher);
             self.oldest_hash[queue as usize] = hash;
             self.index.address().prefetch(hash, self.index.extras());
+            if let Some(extent) = record.extent() {
+                extent.addresses().for_each(prefetch);
+            }
             record.len()
         });
         self.prefetch_record(Offset(at.0 + len as u32));

@@ -34,7 +34,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::arch::prefetch;
+use super::arch::{LINE, prefetch};
 use super::copy;
 use super::hash::{Hash, Hasher, Key};
 use super::stamp::{Base, Stamp};
@@ -71,6 +71,9 @@ pub const STUB_KEY: usize = 5;
 /// A large entry's key lies in its record if it is no longer than this, so that a search need not touch the
 /// heap. In tests it is short, so that both kinds are met.
 const INLINE_KEY: usize = if cfg!(any(test, fuzzing)) { 8 } else { 128 };
+
+/// The lines of a large value that a hit asks for, which is enough to set the processor's own prefetcher going.
+const VALUE_LINES: usize = 8;
 
 const HANDLE: usize = size_of::<Handle>();
 
@@ -214,8 +217,9 @@ impl<'a> Record<'a> {
     pub fn to_bytes_in<R>(self, wrap: impl FnOnce(Bytes) -> R) -> R {
         match self.extent() {
             Some(extent) => {
-                // Its first line is then on its way while the count is.
-                prefetch(self.value.as_ptr().addr());
+                // Its first lines are then on their way while the count is.
+                (0..VALUE_LINES)
+                    .for_each(|line| prefetch(self.value.as_ptr().addr() + line * LINE));
                 wrap(extent.share())
             }
             None => copy::of(self.value, wrap),
