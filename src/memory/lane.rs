@@ -23,9 +23,9 @@ use crate::sync::Mutex;
 /// A lane may keep one part in this many idle, since reusing that needs no call to the system.
 const SLACK: usize = 16;
 
-/// A lane is *wasteful* once its values leave this part of it unused. Steady loads stay below that, and
-/// with any more the cache could evict before it is 70% full.
-const WASTE: usize = 8;
+/// A lane is *wasteful* once its values leave this part of it unused. With less, steady loads would often move
+/// values, and with more they would hit less often.
+const WASTE: usize = 10;
 
 /// Values that move to new pages start on a run of this many. Shorter holes would strand as much as they left.
 const RUN_PAGES: usize = 16;
@@ -344,7 +344,9 @@ impl Lane {
                 charged => common.budget.give(charged - due),
             }
         }
-        let is_wasteful = space.unused() > space.charged() / WASTE + common.tolerance();
+        // Idle pages count for less, since they can go back with no move.
+        let is_wasteful = space.unused().saturating_sub(space.idle() / 4)
+            > space.charged() / WASTE + common.tolerance();
         common.publish(
             *number,
             space.longest_gap(),

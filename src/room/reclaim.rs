@@ -20,13 +20,15 @@ const SAMPLES: usize = 8;
 /// for each so many bytes of the value: the longer the values, the fewer, and the more their dates differ.
 const SAMPLE_BYTES: usize = 16 << 10;
 
-/// A large entry's writer evicts this many times its size in the hope of a gap, but at most one part in so
-/// many of the capacity. Then it moves values, or else trades the gaps' pages for new ones.
+/// A large entry's writer evicts this many times its size in the hope of a gap, or this many victims, but at
+/// most one part in so many of the capacity. Later writes fill the gaps that do not suit it. Then it moves
+/// values, or else trades the gaps' pages for new ones, which is ten times as slow as to reuse them.
 const HEAP_EFFORT: usize = 2;
+const HEAP_VICTIMS: usize = 64;
 const EFFORT_PART: usize = 32;
 
 /// A write moves up to this many times the bytes that it wants, or stretches. A wasteful heap needs fewer.
-const MOVE_EFFORT: usize = 8;
+const MOVE_EFFORT: usize = 16;
 
 /// A ring does without once this many times its step has been evicted and has freed no pages. Its
 /// writer can always evict the ring's own entries, so it is not worth a long search.
@@ -52,6 +54,8 @@ pub struct Reclaimer<'a> {
     preparations: u32,
     /// The bytes that it has moved in the heap.
     moved: usize,
+    /// Whether it has evicted its share with no gap to show for it, and so would rather move values.
+    would_move: bool,
 }
 
 impl<'a> Reclaimer<'a> {
@@ -67,6 +71,7 @@ impl<'a> Reclaimer<'a> {
             cursor: seed,
             preparations: 0,
             moved: 0,
+            would_move: false,
         }
     }
 
@@ -105,8 +110,8 @@ impl<'a> Reclaimer<'a> {
     #[inline(never)]
     fn search_for_block(&mut self, bytes: usize, cx: &mut Context) -> Result<Block, NoRoom> {
         let (room, heap, len) = (self.room, &self.room.heap, Block::len_for(bytes));
-        let effort = (HEAP_EFFORT * len).min(room.bounds.capacity() / EFFORT_PART);
-        let (mut grant, mut has_moved) = (None, false);
+        let effort = room.bounds.capacity() / EFFORT_PART;
+        let mut grant = None;
         while let Some(page) = room
             .bounds
             .page()
@@ -133,7 +138,12 @@ impl<'a> Reclaimer<'a> {
                 },
                 _ => NoRoom::Memory,
             };
-            let is_hopeful = self.search.evicted < effort && !heap.is_wasteful();
+            let Search {
+                evicted, victims, ..
+            } = self.search;
+            let is_hopeful = (evicted < HEAP_EFFORT * len || victims < HEAP_VICTIMS)
+                && evicted < effort
+                && !heap.is_wasteful();
             let wanted = (len as i64 - heap.budget().balance()).max(1) as usize;
             if lack == NoRoom::AddressSpace {
                 cx.let_go();
@@ -148,7 +158,7 @@ impl<'a> Reclaimer<'a> {
                 || self.expire(wanted, cx)
                 || is_hopeful && self.evict_for_memory(len, cx)
             {
-            } else if !std::mem::replace(&mut has_moved, true) && debt == 0 {
+            } else if debt == 0 && !std::mem::replace(&mut self.would_move, true) {
                 room.open_gap(self.shards, len, self.stir());
             } else {
                 drop(grant.take());
@@ -241,11 +251,12 @@ impl<'a> Reclaimer<'a> {
             || self.compact(wanted)
     }
 
-    /// Frees pages of a wasteful heap by moving values, unless it has done its share of that.
+    /// Frees pages by moving values out from among gaps, unless it has done its share of that.
     fn compact(&mut self, wanted: usize) -> bool {
         let room = self.room;
         let effort = |page: usize| wanted.max(STRETCH_PAGES * page).saturating_mul(MOVE_EFFORT);
-        let is_due = |&page: &usize| room.heap.is_wasteful() && self.moved < effort(page);
+        let has_gaps = room.heap.is_wasteful() || self.would_move;
+        let is_due = |&page: &usize| has_gaps && self.moved < effort(page);
         let page = room.bounds.page().filter(is_due);
         let moved = page.and_then(|page| room.open_pages(self.shards, page, self.stir()));
         moved

@@ -96,9 +96,9 @@ pub fn ideal_buckets(layout: Layout, usage: Usage, bytes: usize, most: Usage) ->
 
 /// The buckets for a quarter more than `entries`: few enough to waste little, and enough that the
 /// cost of rehashing is constant for each entry. A small number wanders by more than that, so it gets
-/// twice as many, and the 80 that fit in the one page which an empty segment keeps anyway.
+/// twice as many, and the 112 that fit in the page or two which an empty segment keeps anyway.
 pub fn lean_buckets(entries: usize) -> usize {
-    Index::buckets_for(entries + (entries / 4).max((entries + 80).min(192)))
+    Index::buckets_for(entries + (entries / 4).max((entries + 112).min(192)))
 }
 
 /// The most buckets that are not worth rehashing an index for, when `lean` would do.

@@ -42,7 +42,7 @@ pub struct Search<'a> {
     /// The entries that may yet be kept before one has to go.
     chances: usize,
     /// The entries that have gone, and their weight.
-    victims: usize,
+    pub victims: usize,
     pub evicted: usize,
 }
 

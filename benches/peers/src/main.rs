@@ -18,6 +18,10 @@ use ringbin_peers::settings::{STANDARD_ENTRIES, Settings};
 use ringbin_peers::stores::Workload;
 use ringbin_peers::{traces, worker};
 
+#[cfg(feature = "mimalloc")]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const DOCS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs");
 
 const ROUNDS: usize = 7;

@@ -11,6 +11,7 @@ mod lifetimes;
 mod memory;
 mod pauses;
 mod policies;
+mod shapes;
 mod sizes;
 mod speed;
 mod traffic;
@@ -38,6 +39,8 @@ pub enum Section {
     Many,
     /// Values of 1 KiB to 1 MiB, beside quick_cache alone
     Large,
+    /// Other lengths of keys and values, other options and other calls, beside quick_cache alone
+    Shapes,
     /// A small cache, a hot key, and huge pages off
     Cases,
     /// The 99.9th percentile and the worst call
@@ -98,6 +101,7 @@ impl Section {
             Self::Speed => speed::standard(settings, progress),
             Self::Many => speed::many(settings, progress),
             Self::Large => large::run(settings, progress),
+            Self::Shapes => shapes::run(settings, progress),
             Self::Cases => speed::cases(settings, progress),
             Self::Latency => latency::run(settings, progress),
             Self::Pauses => pauses::run(settings, progress),
