@@ -16,7 +16,7 @@ pub const MOST_LANES: usize = 16;
 /// A longer block is not set aside. It takes so long to fill that a lane's lock adds nothing.
 pub const LONGEST_SPARE: usize = 64 << 10;
 
-/// The heap maps at most this many times the capacity, beside what callers hold.
+/// The heap maps this many times the capacity, beside what callers hold, and more only if no move opens a gap.
 const SPREAD: usize = 2;
 
 /// No lane is wasteful while the gaps of all come to less than one part in this many of the capacity.

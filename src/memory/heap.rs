@@ -113,8 +113,15 @@ impl Heap {
         gaps.any(|gap| gap >= len) || self.budget().balance() >= len as i64
     }
 
-    /// A block of `len` in a gap of any lane, or else on new pages if there is a way to `pay` for them.
-    pub fn allocate(&self, len: usize, seed: usize, mut pay: Payment) -> Result<Block, NoRoom> {
+    /// A block of `len` in a gap of any lane, or else on new pages if there is a way to `pay` for them. If
+    /// it `must_map`, it may go past the heap's own bound on address space.
+    pub fn allocate(
+        &self,
+        len: usize,
+        seed: usize,
+        mut pay: Payment,
+        must_map: bool,
+    ) -> Result<Block, NoRoom> {
         let mut roomy = (self.lanes_from(seed)).filter(|it| self.common.longest_gap(it.0) >= len);
         let in_gap = roomy.find_map(|(_, lane)| lane.allocate(len, Payment::Nothing, false).ok());
         let may_grow = match pay {
@@ -127,11 +134,14 @@ impl Heap {
             outcome = outcome.or_else(|_| lane.allocate(len, pay.again(), false));
         }
         match outcome {
-            Err(NoRoom::AddressSpace) if !self.has_mapping_for(len) => {
-                self.lanes()[0].allocate(len, pay, true)
-            }
+            Err(NoRoom::AddressSpace) if must_map => self.lanes()[0].allocate(len, pay, true),
             _ => outcome,
         }
+    }
+
+    /// Whether the heap has all the address space that it is to have, beside a block of `len`.
+    pub fn is_at_bound(&self, len: usize) -> bool {
+        self.common.address_space_for(len).is_none()
     }
 
     /// Whether a block of `len` would need no more address space, if enough values left.

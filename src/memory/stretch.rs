@@ -8,6 +8,9 @@ const TRIES: usize = 4;
 /// The descriptions that are searched for those others.
 const SEARCH: usize = 256;
 
+/// No more than this many bytes are moved for each that comes free. Moved values leave some slivers too.
+const MOST_COST: usize = 16;
+
 /// What a stretch is emptied for.
 #[derive(Clone, Copy)]
 pub struct Goal {
@@ -95,7 +98,7 @@ fn grow(bins: &Bins, anchor: BlockId, goal: Goal) -> Option<Candidate> {
     }
     let suits = match goal.is_gap {
         true => stretch.len >= goal.len,
-        false => stretch.unused > 0 && stretch.cost > 0,
+        false => (1..=stretch.unused.saturating_mul(MOST_COST)).contains(&stretch.cost),
     };
     suits.then_some(stretch)
 }

@@ -149,8 +149,8 @@ impl Setup {
         let most_extra = choices.pick(&[500, 4_000, 16_000]);
         let lends = self.largest_inline.is_some() && !choices.one_in(5);
         let heap = if lends {
-            // A segment that lends keeps a larger index than the least, by about as much as the least takes.
-            HEAP_ROOM + bytes(least) - curve
+            // A segment that lends keeps a larger index than the least, by up to twice what the least takes.
+            HEAP_ROOM + 2 * (bytes(least) - curve)
         } else {
             0
         };

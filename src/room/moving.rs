@@ -17,15 +17,15 @@ const SHORT_PAGES: usize = 16;
 pub const STRETCH_PAGES: usize = 32;
 
 impl Room {
-    /// Opens a gap of `len`, if the values in its way fit in other gaps. Gives the bytes of those values.
-    pub(super) fn open_gap(&self, shards: &Shards, len: usize, seed: usize) -> Option<usize> {
+    /// Opens a gap of `len`, if the values in its way fit in other gaps, or on pages that it can `pay` for.
+    pub(super) fn open_gap(&self, shards: &Shards, len: usize, seed: usize, pay: Payment) {
         let (is_gap, longest) = (true, len);
         let goal = Goal {
             len,
             is_gap,
             longest,
         };
-        self.empty_stretch(shards, goal, seed, Payment::Nothing)
+        self.empty_stretch(shards, goal, seed, pay);
     }
 
     /// Frees some whole pages from among short values. Gives the bytes of those values.
@@ -61,7 +61,10 @@ impl Room {
         let lock = &shards.all()[hash.segment(shards.all().len())].lock;
         let held = lock.read().segment.store().hold_at(hash, tenant.start);
         let Some(old) = held else { return Some(()) };
-        let block = self.heap.allocate(tenant.len, hash.draw(), pay).ok()?;
+        let block = self
+            .heap
+            .allocate(tenant.len, hash.draw(), pay, false)
+            .ok()?;
         let new = Extent::new(block, tenant.hash, &[IoSlice::new(old.value())], old.tail());
         lock.write().segment.repoint(hash, tenant.start, new);
         Some(())

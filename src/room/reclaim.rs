@@ -111,7 +111,7 @@ impl<'a> Reclaimer<'a> {
     fn search_for_block(&mut self, bytes: usize, cx: &mut Context) -> Result<Block, NoRoom> {
         let (room, heap, len) = (self.room, &self.room.heap, Block::len_for(bytes));
         let effort = room.bounds.capacity() / EFFORT_PART;
-        let mut grant = None;
+        let (mut grant, mut must_map) = (None, false);
         while let Some(page) = room
             .bounds
             .page()
@@ -123,7 +123,7 @@ impl<'a> Reclaimer<'a> {
             let lack = match debt {
                 0 => match heap
                     .take_spare(len)
-                    .map_or_else(|| heap.allocate(len, self.cursor, pay), Ok)
+                    .map_or_else(|| heap.allocate(len, self.cursor, pay, must_map), Ok)
                 {
                     Ok(block) => {
                         if cx.is_heard()
@@ -147,19 +147,27 @@ impl<'a> Reclaimer<'a> {
             let wanted = (len as i64 - heap.budget().balance()).max(1) as usize;
             if lack == NoRoom::AddressSpace {
                 cx.let_go();
-                if !(heap.has_mapping_for(len) && self.evict_for_memory(len, cx)
-                    || heap.release(usize::MAX, true))
+                // The heap's own bound is worth a move, but only the system's is worth an eviction.
+                if heap.is_at_bound(len) && !std::mem::replace(&mut must_map, true) {
+                    room.open_gap(self.shards, len, self.stir(), Payment::Credit);
+                    heap.release(usize::MAX, true);
+                    continue;
+                }
+                let may_evict =
+                    heap.has_mapping_for(len) && evicted < effort.max(MOVE_EFFORT * len);
+                if !(may_evict && self.evict_for_memory(len, cx) || heap.release(usize::MAX, true))
                 {
                     return Err(lack);
+                } else if !heap.has_room(len) {
+                    room.open_gap(self.shards, len, self.stir(), Payment::Nothing);
                 }
-                _ = heap.has_room(len) || room.open_gap(self.shards, len, self.stir()).is_some();
             } else if debt > 0 && heap.release(debt, true)
                 || self.trim(wanted, cx)
                 || self.expire(wanted, cx)
                 || is_hopeful && self.evict_for_memory(len, cx)
             {
             } else if debt == 0 && !std::mem::replace(&mut self.would_move, true) {
-                room.open_gap(self.shards, len, self.stir());
+                room.open_gap(self.shards, len, self.stir(), Payment::Nothing);
             } else {
                 drop(grant.take());
                 grant = Some(self.claim_memory(heap.most_added(len, page), cx));

@@ -11,6 +11,12 @@ use crate::store::{LARGE_BODY, Record};
 const SHRINK_STEP: usize = 1 << 20;
 
 impl Room {
+    /// Hold no segment's lock.
+    #[cold]
+    pub fn wait_for_resize(&self) {
+        drop(self.plan.lock());
+    }
+
     /// Runs no code of the user's. Nothing changes if it fails.
     pub fn resize(
         &self,

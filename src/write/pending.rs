@@ -116,6 +116,7 @@ impl<'a> PendingWrite<'a> {
         let (Writer { shards, room, .. }, key, value) = (self.writer, self.key, self.value);
         let (shard, size) = (shards.of(key), self.size());
         let (mut extent, batch) = (Err(NoRoom::Memory), room.batch_limits(shard, key, size));
+        let mut has_waited = false;
         loop {
             if extent.is_err() && room.bounds().is_large(size) && size <= room.bounds().max_entry()
             {
@@ -137,6 +138,18 @@ impl<'a> PendingWrite<'a> {
                 drop(state);
                 (extent, self.limits.1) = (Err(NoRoom::Memory), [None, None]);
                 self.update_lock = Some(shard.updates.lock());
+                continue;
+            }
+            let is_stranded =
+                size > room.bounds().largest_inline() && !room.bounds().is_large(size);
+            if is_stranded
+                && state.segment.store().lends()
+                && !std::mem::replace(&mut has_waited, true)
+            {
+                // A resize is taking the heap away, and has yet to give this segment its memory back.
+                drop(state);
+                (extent, self.limits.1) = (Err(NoRoom::Memory), [None, None]);
+                room.wait_for_resize();
                 continue;
             }
             cx.now = shards.clock().refresh(cx.now);

@@ -189,3 +189,44 @@ fn a_shrink_keeps_the_hot_values_whichever_are_the_large_ones() {
         assert!(before * 100 >= hot.0 * 95 && fullness(&cache) >= 0.7);
     }
 }
+
+#[test]
+fn a_packed_heap_is_not_moved_to_make_room() {
+    let cache = builder(Policy::default(), 64 * MIB).build().unwrap();
+    insert_all(&cache, 0..11_184, 3_000);
+    for number in FRESH..FRESH + 6 {
+        let before = cache.stats().relocated_bytes;
+        insert_all(&cache, [number], 8_000_000);
+        let moved = cache.stats().relocated_bytes - before;
+        assert!(moved <= 3 * 8_000_000, "{moved} bytes");
+    }
+}
+
+#[test]
+fn the_survivors_of_a_shrink_keep_no_longer_value_from_the_address_space() {
+    for cache in caches_of(64 * MIB) {
+        insert_all(&cache, 0..1_610, 20_000);
+        cache.remove_keys(|key| !number(key).is_multiple_of(12));
+        cache.resize(16 * MIB).unwrap();
+        for number in (FRESH..).take_while(|_| fullness(&cache) < 0.7) {
+            insert_all(&cache, [number], 250_000);
+            assert_eq!(cache.stats().evictions, 0, "{}", fullness(&cache));
+        }
+    }
+}
+
+#[test]
+fn held_values_all_over_the_address_space_fail_no_insert() {
+    for cache in caches_of(64 * MIB) {
+        insert_all(&cache, 0..10_800, 3_000);
+        let held: Vec<_> = (0..10_800)
+            .step_by(400)
+            .map(|it| cache.peek(key(it)))
+            .collect();
+        cache.clear();
+        cache.resize(16 * MIB).unwrap();
+        insert_all(&cache, 0..50_000, 100);
+        insert_all(&cache, [FRESH], 2_000_000);
+        assert_eq!((cache.len(), held.len()), (50_001, 27));
+    }
+}

@@ -84,7 +84,7 @@ fn writers_that_each_need_most_of_a_limit_both_finish() {
 #[test]
 fn a_resize_meets_a_key_on_its_way() {
     // The first is too small for a heap, so a value that lay there is evicted.
-    for (capacity, has_heap) in [(24 << 10, false), (40 << 10, true), (48 << 10, true)] {
+    for (capacity, has_heap) in [(24 << 10, false), (54 << 10, true), (60 << 10, true)] {
         explore_with(with_heap, move |cache| {
             cache.insert(KEY, value(100)).unwrap();
             let writer = spawn(cache, |cache| {
@@ -159,4 +159,28 @@ fn an_update_that_waits_for_a_limit_meets_writers_that_hold_some_of_it() {
         writers.into_iter().for_each(|it| it.join().unwrap());
         assert_eq!(cache.len(), 1);
     });
+}
+
+#[test]
+fn a_move_meets_overwrites_holders_and_a_clear() {
+    for clears in [false, true] {
+        explore_with(with_heap, move |cache| {
+            // A full heap with a gap beside each value, so that a longer one has to move some.
+            (0..80).for_each(|key| cache.insert([key], value(600)).unwrap());
+            cache.remove_keys(|key| key[0] % 2 == 0);
+            let keys: Vec<_> = cache.keys().collect();
+            let mover = spawn(cache, |cache| cache.insert(KEY, value(7_000)).unwrap());
+            for key in keys.iter().step_by(3) {
+                let held = cache.get(key).unwrap();
+                cache.insert(key, value(601)).unwrap();
+                assert_eq!((held, cache.get(key).unwrap()), (value(600), value(601)));
+            }
+            if clears {
+                cache.clear();
+            }
+            mover.join().unwrap();
+            assert!(clears || cache.stats().relocated_bytes > 0 && cache.len() == keys.len() + 1);
+            assert!((cache.iter()).all(|it| it.value == value(it.value.len())));
+        });
+    }
 }
