@@ -139,6 +139,10 @@ impl Heap {
         }
     }
 
+    pub fn has_values(&self) -> bool {
+        self.lanes().iter().any(|lane| lane.has_values())
+    }
+
     /// Whether the heap has all the address space that it is to have, beside a block of `len`.
     pub fn is_at_bound(&self, len: usize) -> bool {
         self.common.address_space_for(len).is_none()

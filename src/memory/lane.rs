@@ -230,6 +230,10 @@ impl Lane {
         (self.state.lock().mappings.iter()).any(|mapping| mapping.span().len() >= len)
     }
 
+    pub(super) fn has_values(&self) -> bool {
+        self.state.lock().space.values() > 0
+    }
+
     fn unmap_vacant(&self, state: &mut State) {
         while let Some(span) = state.space.take_vacant_mapping() {
             self.fixed.common.mapped.fetch_sub(span.len(), Relaxed);

@@ -37,6 +37,7 @@ const RING_EFFORT: usize = 4;
 /// With nothing to evict, what a claim lacks is in other writers' hands, and their listeners may be waiting
 /// for this one. So it goes ahead on credit after so many waits, about a tenth of a second.
 const MOST_WAITS: u64 = 2_000;
+const BRIEF_WAITS: u64 = 200;
 
 /// A segment may need many steps before it can lend its spare pages. A write takes this many of them, and
 /// then would rather evict than pause.
@@ -239,7 +240,12 @@ impl<'a> Reclaimer<'a> {
                 waits = 0;
             } else {
                 back_off(waits);
-                waits += 1;
+                // With no value on its way in, there is little to wait for.
+                waits += if waits < BRIEF_WAITS || self.room.heap.has_values() {
+                    1
+                } else {
+                    MOST_WAITS
+                };
             }
         }
         grant

@@ -243,7 +243,9 @@ impl Segment {
         let probation = (present.span(Queue::Probation).len()).next_multiple_of(whole.unit());
         let layout = whole.lending(lent, probation).with_buckets(needed);
 
-        let mut layout = layout.with_buckets(self.buckets_for(layout, Usage::default(), 0));
+        // An empty segment has no entries to size an index by.
+        let ideal = (!self.is_empty()).then(|| self.buckets_for(layout, Usage::default(), 0));
+        let mut layout = layout.with_buckets(ideal.unwrap_or(needed));
         // A roomier index is not worth an eviction, when the present one would cost none.
         if layout.memory() >= present.memory() && !self.fits_in(layout) {
             layout.buckets = present.buckets.min(self.most_buckets(layout, 0));

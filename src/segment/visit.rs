@@ -41,6 +41,8 @@ pub struct Search<'a> {
     pub displaced: Option<Displaced>,
     /// The entries that may yet be kept before one has to go.
     chances: usize,
+    /// While it has more than these, a lap costs an entry no hit.
+    free_above: usize,
     /// The entries that have gone, and their weight.
     pub victims: usize,
     pub evicted: usize,
@@ -52,15 +54,19 @@ impl<'a> Search<'a> {
             key,
             displaced: None,
             chances: CHANCES,
+            free_above: usize::MAX,
             victims: 0,
             evicted: 0,
         }
     }
 
-    /// One that may pass over all of so many `entries` as often as a resize does.
+    /// One that may pass over all of so many `entries` as often as a resize does. The first pass is free, since
+    /// a segment that has only hot entries left makes many laps while others make one.
     pub fn thorough(entries: usize) -> Self {
+        let chances = entries.saturating_mul(MOST_LAPS).max(CHANCES);
         Self {
-            chances: entries.saturating_mul(MOST_LAPS).max(CHANCES),
+            chances,
+            free_above: chances - entries,
             ..Self::new(None)
         }
     }
@@ -93,6 +99,9 @@ impl Segment {
         let (measure, live) = (shortage.measure(), self.store.live());
         let (before, weight) = (measure.of(self.store.usage()), self.store.weight());
         let (entries, victims) = (self.store.usage_of(queue).entries, search.victims);
+        if let AnyPolicy::Queues(policy) = &mut self.policy {
+            policy.are_laps_free = search.chances > search.free_above;
+        }
         let (mut judged, mut outcome, mut extent) = (0, Ok(()), None);
         while judged < entries && (judged > 0 || self.must_judge(search, queue, cx)) {
             match self.judge_next(queue, measure, &mut search.chances, cx) {
@@ -125,7 +134,8 @@ impl Segment {
                 break;
             }
         }
-        if self.policy.has_queues() {
+        if let AnyPolicy::Queues(policy) = &mut self.policy {
+            policy.are_laps_free = false;
             // So that the write's prefetch finds the next victim.
             self.store.skip_dead(queue);
         }

@@ -84,19 +84,22 @@ fn writers_that_each_need_most_of_a_limit_both_finish() {
 #[test]
 fn a_resize_meets_a_key_on_its_way() {
     // The first is too small for a heap, so a value that lay there is evicted.
-    for (capacity, has_heap) in [(24 << 10, false), (54 << 10, true), (60 << 10, true)] {
-        explore_with(with_heap, move |cache| {
-            cache.insert(KEY, value(100)).unwrap();
-            let writer = spawn(cache, |cache| {
-                (0..2).for_each(|turn| cache.insert(KEY, value([600, 100][turn])).unwrap());
-            });
-            cache.resize(capacity).unwrap();
-            writer.join().unwrap();
-            assert_eq!(cache.is_large(100), has_heap);
-            if has_heap || !cache.is_empty() {
-                assert_eq!((cache.get(KEY), cache.len()), (Some(value(100)), 1));
-            }
-        });
+    for (capacity, has_heap) in [(16 << 10, false), (40 << 10, true), (48 << 10, true)] {
+        explore_with(
+            |builder| with_heap(builder).segments(4),
+            move |cache| {
+                cache.insert(KEY, value(100)).unwrap();
+                let writer = spawn(cache, |cache| {
+                    (0..2).for_each(|turn| cache.insert(KEY, value([600, 100][turn])).unwrap());
+                });
+                cache.resize(capacity).unwrap();
+                writer.join().unwrap();
+                assert_eq!(cache.is_large(100), has_heap);
+                if has_heap || !cache.is_empty() {
+                    assert_eq!((cache.get(KEY), cache.len()), (Some(value(100)), 1));
+                }
+            },
+        );
     }
 }
 

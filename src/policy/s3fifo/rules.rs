@@ -101,6 +101,8 @@ pub struct S3Fifo {
     restoring: bool,
     /// Whether there has been a resize since the latest insert. What it keeps goes by hits alone.
     pub resizing: bool,
+    /// Whether an entry that has hits keeps them for a lap, during one visit of a resize.
+    pub are_laps_free: bool,
     /// The tag of the first key that a read has missed since the last insert.
     missed: AtomicU8,
     /// Whether the latest insert was of that key, as in a scan. Values that are written to be read
@@ -122,6 +124,7 @@ impl S3Fifo {
             filling: true,
             restoring: false,
             resizing: false,
+            are_laps_free: false,
             missed: 0.into(),
             is_fetching: false,
             streak: 0.into(),
@@ -319,9 +322,14 @@ impl S3Fifo {
             .and_then(|len| Weight::of(store, len))
             .filter(|_| !(self.restoring || self.resizing));
         let luck = || Luck::new(hash, place.at, self.epoch);
+        let rate = if self.resizing {
+            0.0
+        } else {
+            self.admission.rate()
+        };
         match queue {
             Queue::Probation => {
-                let rate = self.admission.rate() + weight.map_or(0.0, Weight::unread_rate);
+                let rate = rate + weight.map_or(0.0, Weight::unread_rate);
                 let is_admitted = rate > 0.0
                     && !(self.is_fetching && self.is_scanning())
                     && luck().is_below(rate);
@@ -329,8 +337,8 @@ impl S3Fifo {
                     return Verdict::Keep;
                 }
             }
+            Queue::Main if self.are_laps_free && meta.hits() > 0 => return Verdict::Keep,
             Queue::Main => {
-                let rate = self.admission.rate();
                 let cost = weight.map_or(1, |weight| weight.lap_cost(luck()));
                 let yields = meta.hits() == 1 && luck().is_below(rate * YIELD);
                 if meta.hits() >= cost && !yields && !must_evict {
