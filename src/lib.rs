@@ -38,7 +38,6 @@
 //!    of its entries have expired.
 
 mod cache;
-mod curve;
 mod error;
 mod flight;
 mod load;
@@ -51,6 +50,7 @@ mod policy;
 #[cfg(feature = "redis")]
 pub mod redis;
 mod room;
+mod sampling;
 mod segment;
 mod shard;
 mod snapshot;
@@ -65,10 +65,10 @@ mod write;
 pub use bytes::{self, Bytes};
 
 pub use self::cache::{Builder, Cache, Entry, Iter, Keys, ReadThrough};
-pub use self::curve::CurvePoint;
 pub use self::error::{BuildError, InsertError};
 pub use self::load::{Loaded, Loader};
 pub use self::policy::{ParsePolicyError, Policy};
+pub use self::sampling::CurvePoint;
 pub use self::segment::RemovalCause;
 pub use self::snapshot::{Restored, SnapshotError};
 pub use self::stats::Stats;

@@ -7,7 +7,7 @@ use metrics::{Label, Unit, counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 
 use crate::cache::Cache;
-use crate::curve::SCALES;
+use crate::sampling::SCALES;
 use crate::stats::Stats;
 use crate::store::Hash;
 use crate::sync::CacheId;

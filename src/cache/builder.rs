@@ -338,7 +338,7 @@ impl Builder {
     /// Whether to estimate, while the cache runs, how often it would hit with more or less memory. It is
     /// off by default. [`Cache::hit_ratio_curve`] gives the answer.
     ///
-    /// It takes an eighth of the capacity, but at least 52 KiB and at most 512 KiB. It also follows about
+    /// It takes an eighth of the capacity, but at least 52 KiB and at most 1 MiB. It also follows about
     /// two thousand of the cached keys, and a call for one of those takes several times as long, under a
     /// lock that they share. That is a few percent of the time in a cache of half a million entries, and
     /// much more in one of a few thousand.

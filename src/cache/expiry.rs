@@ -7,6 +7,7 @@ use bytes::Buf;
 use super::handle::Cache;
 use super::iter::Entry;
 use crate::error::InsertError;
+use crate::sampling::Lookup;
 use crate::store::Record;
 
 impl Cache {
@@ -118,12 +119,19 @@ impl Cache {
         let reading = shards.clock().now_for(ttl);
         self.writer().widen_to_rewrite(key);
         self.writer().change(shards.of(key), reading, |state, cx| {
-            let place = state.segment.find(key, cx.now)?.map(|(place, _)| place);
+            let found = state.segment.find(key, cx.now)?;
+            let place = found.map(|(place, _)| place);
+            shards.track_lookup(
+                state,
+                Lookup::Change,
+                key.hash,
+                found.map(|(place, it)| (place.at, it)),
+            );
             if let Some(place) = place {
                 (state.segment).set_deadline(key.hash, place, cx.now.after_any(ttl), cx);
             }
-            shards.track(|curve, clock| {
-                curve.on_set_deadline(key.hash, cx.now.after_any(ttl), clock)
+            shards.track(state, |it, clock| {
+                it.on_set_deadline(key.hash, cx.now.after_any(ttl), clock)
             });
             // It wins over a refresh. And to expire a key at once is to remove it, present or not.
             if place.is_some() || ttl == Some(Duration::ZERO) {

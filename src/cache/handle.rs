@@ -5,8 +5,8 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use super::shared::Shared;
-use crate::curve::CurvePoint;
 use crate::room::Room;
+use crate::sampling::CurvePoint;
 use crate::shard::Shards;
 use crate::stats::Stats;
 use crate::write::Writer;
@@ -165,8 +165,7 @@ impl Cache {
     /// ```
     pub fn hit_ratio_curve(&self) -> Vec<CurvePoint> {
         let shards = self.shards();
-        let curve = shards.curve.as_ref();
-        curve.map_or(Vec::new(), |curve| curve.points(|| shards.reads()))
+        (shards.sampler()).map_or(Vec::new(), |it| it.points(|| shards.reads()))
     }
 }
 

@@ -147,7 +147,7 @@ impl Iterator for Iter {
             }
             // Only its idle time has run out, and hits since the copy may have restarted that.
             if now < record.expiry().deadline
-                && let Some(entry) = shards.peek(shards.key(record.key), Entry::new)
+                && let Some(entry) = shards.look_at(shards.key(record.key), None, Entry::new)
             {
                 return Some(entry);
             }

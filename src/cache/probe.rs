@@ -57,6 +57,6 @@ impl Cache {
         let shards = self.shards();
         (shards.all().iter()).for_each(|shard| shard.lock.read().segment.check());
         self.room().check(shards, held);
-        shards.track(|curve, _| curve.check());
+        shards.sampler().inspect(|it| it.check());
     }
 }

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use crate::curve::Curve;
 use crate::error::BuildError;
 use crate::memory::Heap;
 use crate::policy::{Admission, AnyPolicy, Policy};
@@ -38,7 +37,7 @@ impl Shared {
         policy.validate().or_else(BuildError::refuse)?;
         let no_memory = |error| BuildError::unmappable(capacity, error);
         let sample = AnyPolicy::new(policy, &Arc::default()).map_err(no_memory)?;
-        let (requirements, admission) = (sample.requirements(), Arc::default());
+        let requirements = sample.requirements();
         let (lifetimes, clock) = (options.lifetimes, options.clock);
         let mut shards =
             Shards::new(capacity, requirements, hasher, lifetimes, clock).map_err(no_memory)?;
@@ -54,6 +53,7 @@ impl Shared {
         };
         let planner = Planner::new(capacity, options.sizes, (policy, requirements), overhead)?;
         let (plan, inline) = (planner.plan(capacity)?, options.sizes.largest_inline);
+        let admission = Arc::clone(&shards.admission);
         let segments = planner.map(&plan)?.enumerate().map(|(number, region)| {
             let (policy, limits) = (
                 AnyPolicy::new(policy, &admission)?,
@@ -69,7 +69,7 @@ impl Shared {
             ))
         });
         shards.fill(segments).map_err(no_memory)?;
-        shards.curve = (planner.tracker(&plan)?).map(|it| Curve::new(it, lifetimes.to_idle));
+        shards.set_sampler(planner.sampler(&plan)?);
 
         Ok(Self {
             shards,

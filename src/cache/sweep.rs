@@ -1,7 +1,10 @@
 //! Changes to the whole cache, made a segment at a time so that traffic goes on.
 
+use std::sync::Arc;
+
 use super::handle::Cache;
 use crate::error::BuildError;
+use crate::sampling::Sampler;
 use crate::segment::Context;
 use crate::shard::ShardState;
 use crate::store::Record;
@@ -26,9 +29,9 @@ impl Cache {
         self.sweep(|state, cx| {
             state.flights.cancel_if(|_| true);
             id.locked(|| {
-                state
-                    .segment
-                    .retain(cx, |it| f(it.key, it.value) || self.forget(it))
+                state.segment.retain(cx, |it| {
+                    f(it.key, it.value) || self.forget(&state.sampler, it)
+                })
             });
         });
     }
@@ -53,7 +56,7 @@ impl Cache {
                 state.segment.retain(cx, |record| {
                     let goes = f(record.key);
                     removed += usize::from(goes);
-                    !goes || self.forget(record)
+                    !goes || self.forget(&state.sampler, record)
                 })
             });
         });
@@ -76,7 +79,7 @@ impl Cache {
             state.segment.clear(cx);
         });
         self.room().start_afresh(self.shards());
-        self.shards().track(|curve, clock| curve.on_clear(clock));
+        (self.shards().sampler()).inspect(|it| it.on_clear(self.shards().clock()));
     }
 
     /// Reclaims every expired entry, and returns how many there were.
@@ -131,10 +134,10 @@ impl Cache {
         self.writer().resize(capacity)
     }
 
-    /// Tells the curve that the program is removing an entry, which is therefore not to be kept.
-    fn forget(&self, record: Record) -> bool {
+    /// Tells the miniatures that the program is removing an entry, which is therefore not to be kept.
+    fn forget(&self, sampler: &Option<Arc<Sampler>>, record: Record) -> bool {
         let shards = &self.shared.shards;
-        shards.track(|curve, clock| curve.on_remove(record.hash(shards.hasher()), clock));
+        (sampler.as_ref()).inspect(|it| it.on_remove(record.hash(shards.hasher()), shards.clock()));
         false
     }
 

@@ -174,9 +174,9 @@ impl AnyPolicy {
     }
 
     #[inline(always)]
-    pub fn on_miss(&self, store: &Store, hash: Hash) {
+    pub fn on_miss(&self, hash: Hash) {
         if let Self::Queues(policy) = self {
-            policy.on_miss(store, hash);
+            policy.on_miss(hash);
         }
     }
 

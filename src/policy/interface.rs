@@ -49,6 +49,8 @@ pub enum Arrival {
     New,
     /// It was overwritten. The meta byte and the side data are as they were for the old value.
     Rewritten,
+    /// The same, by a new record at the head of its ring.
+    Moved,
 }
 
 /// The limit that calls for an eviction, which is what a policy's shares are shares of.

@@ -84,7 +84,7 @@ impl SlotPolicy for Lirs {
                 (self.returning).is_some_and(|stamp| self.in_stack(index, stamp))
                     || self.tiers.has_room_for(store, slot)
             }
-            Arrival::Rewritten => {
+            Arrival::Rewritten | Arrival::Moved => {
                 Tier::of(index, slot) == Tier::Hot || self.in_stack(index, used(index, slot))
             }
         };

@@ -65,7 +65,7 @@ impl SlotPolicy for TwoQueue {
         let tier = match arrival {
             Arrival::New if self.returning => Tier::Hot,
             Arrival::New => Tier::Cold,
-            Arrival::Rewritten => Tier::of(store.index(), slot),
+            Arrival::Rewritten | Arrival::Moved => Tier::of(store.index(), slot),
         };
         self.tiers.push(store, slot, tier);
     }

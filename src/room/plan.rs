@@ -1,9 +1,11 @@
 //! From a capacity and the user's options to the number and size of the segments.
 
-use crate::curve::{Original, Tracker};
+use std::sync::Arc;
+
 use crate::error::{BuildError, LARGEST_ENTRY};
 use crate::memory::{Heap, Mapping, Pages, Region};
 use crate::policy::{Policy, Requirements};
+use crate::sampling::{Original, Questions, Sampler};
 use crate::segment::{Limits, least_memory};
 use crate::store::{LINE, Layout, MAX_SEGMENTS, Usage};
 
@@ -184,16 +186,25 @@ impl Planner {
         (self.segments.saturating_mul(each)).saturating_add(self.overhead.once)
     }
 
-    fn curve_bytes(&self, capacity: usize) -> usize {
-        Tracker::bytes(capacity) * usize::from(self.options.tracks_curve)
+    fn questions(&self) -> Questions {
+        Questions {
+            curve: self.options.tracks_curve,
+            duel: self.policy == Policy::S3Fifo,
+        }
     }
 
-    /// The miniatures for a cache of `plan`, if it tracks the curve.
-    pub fn tracker(&self, plan: &Plan) -> Result<Option<Box<Tracker>>, BuildError> {
+    fn sampler_bytes(&self, capacity: usize) -> usize {
+        let least = self.fixed_bytes(Layout::least_len(self.requirements.extras));
+        self.questions()
+            .bytes(capacity, capacity.saturating_sub(least))
+    }
+
+    /// The miniatures for a cache of `plan`, if it has a use and room for them.
+    pub fn sampler(&self, plan: &Plan) -> Result<Option<Arc<Sampler>>, BuildError> {
         // In proportion, since the options may not allow a cache of each capacity to be built.
         let usable = |capacity: usize| {
             capacity
-                .saturating_sub(self.curve_bytes(capacity))
+                .saturating_sub(self.sampler_bytes(capacity))
                 .max(capacity / 2) as f64
         };
         let original = |capacity: usize| Original {
@@ -207,8 +218,8 @@ impl Planner {
             limits: self.limits(),
             evict_to: self.options.evict_to,
         };
-        let tracker = (self.options.tracks_curve).then(|| Tracker::new(plan.capacity, original));
-        tracker
+        (self.sampler_bytes(plan.capacity) > 0)
+            .then(|| Sampler::new(self.questions(), plan.capacity, original))
             .transpose()
             .map_err(|error| BuildError::unmappable(plan.capacity, error))
     }
@@ -226,7 +237,7 @@ impl Planner {
         let segments = self.segments;
         let mapped = capacity.saturating_sub(
             self.fixed_bytes(0)
-                .saturating_add(self.curve_bytes(capacity)),
+                .saturating_add(self.sampler_bytes(capacity)),
         );
         let len = mapped.saturating_sub(Mapping::overhead(mapped)) / segments / LINE * LINE;
         let or_fewer = match capacity.checked_div(segments / 2) {
@@ -248,8 +259,10 @@ impl Planner {
         let Some(inline) = self.layout(len).largest_inline().filter(|_| len >= least) else {
             let overhead = Mapping::overhead(least.saturating_mul(segments));
             let least = self.fixed_bytes(least).saturating_add(overhead);
-            // The curve grows with the capacity, but far more slowly.
-            let least = (0..32).fold(least, |all, _| least.saturating_add(self.curve_bytes(all)));
+            // The miniatures grow with the capacity, but far more slowly.
+            let least = (0..32).fold(least, |all, _| {
+                least.saturating_add(self.sampler_bytes(all))
+            });
             let or_off = if capacity == 0 {
                 ", or use Cache::disabled() for no cache"
             } else {

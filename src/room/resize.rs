@@ -26,7 +26,7 @@ impl Room {
     ) -> Result<(), BuildError> {
         let mut plan = self.plan.lock();
         let (old, new) = (*plan, self.planner.plan(capacity)?);
-        let (regions, tracker) = (self.planner.map(&new)?, self.planner.tracker(&new)?);
+        let (regions, sampler) = (self.planner.map(&new)?, self.planner.sampler(&new)?);
 
         // Meanwhile, take only what suits both. Each segment then loses what it took before.
         let max_entry = old.max_entry.min(new.max_entry);
@@ -75,9 +75,7 @@ impl Room {
             self.heap.release(usize::MAX, true);
         }
         self.bounds.set(capacity, new.max_entry, new.page);
-        if let Some((curve, tracker)) = shards.curve.as_ref().zip(tracker) {
-            curve.restart(tracker, shards.reads());
-        }
+        shards.set_sampler(sampler);
         *plan = new;
         Ok(())
     }

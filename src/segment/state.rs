@@ -160,7 +160,7 @@ impl Segment {
     /// Tells the policy that a read has missed.
     #[inline(always)]
     fn miss<T>(&self, hash: Hash) -> Option<T> {
-        self.policy.on_miss(&self.store, hash);
+        self.policy.on_miss(hash);
         None
     }
 

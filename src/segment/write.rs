@@ -181,7 +181,7 @@ impl Segment {
             let index = self.store.index_mut();
             let side = &kept.side[..index.extras().side];
             index.side_mut(slot).copy_from_slice(side);
-            Arrival::Rewritten
+            Arrival::Moved
         });
         self.policy
             .on_insert(&mut self.store, slot, arrival, cx.now);

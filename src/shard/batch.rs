@@ -38,7 +38,7 @@ impl Shards {
             let locked = std::mem::replace(&mut hold.locks[at % LEAD], later);
             let shard = self.of(key);
             if let Some(state) = locked {
-                if let Some(record) = self.try_access(&state.segment, key) {
+                if let Some(record) = self.try_access(&state, key) {
                     state.prefer_bias();
                     self.count_shared(shard, record.is_some());
                     take(at, record);
@@ -46,7 +46,7 @@ impl Shards {
                 }
             } else if let Some(all) = &hold.all
                 && let Some(state) = shard.lock.read_under(all)
-                && let Some(record) = self.try_access(&state.segment, key)
+                && let Some(record) = self.try_access(&state, key)
             {
                 all.count(record.is_some());
                 take(at, record);

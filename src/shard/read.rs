@@ -14,7 +14,8 @@ use std::time::Duration;
 
 use super::shards::Shards;
 use super::state::{Shard, ShardState};
-use crate::segment::{NeedsClock, Segment};
+use crate::sampling::Lookup;
+use crate::segment::NeedsClock;
 use crate::store::{Hash, Key, Match, Record};
 use crate::time::{Expiry, Time};
 
@@ -33,7 +34,7 @@ impl Shards {
                 .is_some()
         };
         if let Some(state) = self.of(key).lock.read_in_slot(may_lock)
-            && let Some(found) = self.try_access(&state.segment, key)
+            && let Some(found) = self.try_access(&state, key)
         {
             state.count(found.is_some());
             if let Some(record) = found {
@@ -52,11 +53,11 @@ impl Shards {
     #[inline(always)]
     pub(super) fn try_access<'a>(
         &self,
-        segment: &'a Segment,
+        state: &'a ShardState,
         key: Key,
     ) -> Option<Option<Record<'a>>> {
-        match segment.store().probe(key, |_| {}) {
-            Ok(found) => self.access(segment, key.hash, found, Time::UNREAD).ok(),
+        match state.segment.store().probe(key, |_| {}) {
+            Ok(found) => self.access(state, key.hash, found, Time::UNREAD).ok(),
             Err(_) => None,
         }
     }
@@ -65,12 +66,12 @@ impl Shards {
     #[inline(always)]
     fn access<'a>(
         &self,
-        segment: &Segment,
+        state: &ShardState,
         hash: Hash,
         found: Option<(Match, Record<'a>)>,
         reading: Time,
     ) -> Result<Option<Record<'a>>, NeedsClock> {
-        let found = segment.shared_hit(
+        let found = state.segment.shared_hit(
             hash,
             found,
             #[inline(always)]
@@ -79,12 +80,13 @@ impl Shards {
                 Some(to_idle) => self.time_if_quiet(record.expiry(), to_idle, reading),
             },
         )?;
-        let Some((place, record)) = found else {
-            self.track(|curve, clock| curve.on_miss(hash, clock));
-            return Ok(None);
-        };
-        self.track(|curve, clock| curve.on_hit(hash, segment.store(), place.at, clock));
-        Ok(Some(record))
+        self.track_lookup(
+            state,
+            Lookup::Read,
+            hash,
+            found.map(|(place, it)| (place.at, it)),
+        );
+        Ok(found.map(|(_, record)| record))
     }
 
     /// The time, unless that is unknown or a hit would have to move the idle deadline of `expiry`.
@@ -133,7 +135,7 @@ impl Shards {
                 let found = store
                     .find(key)
                     .map(|(place, record)| (store.index().at(place), record));
-                if let Ok(found) = self.access(&state.segment, hash, found, *reading) {
+                if let Ok(found) = self.access(state, hash, found, *reading) {
                     self.count_shared(shard, found.is_some());
                     match found {
                         Some(_) => return take(found),
@@ -153,12 +155,12 @@ impl Shards {
                     if self.shares_when_quiet && found.is_none_or(|(_, has_moved)| !has_moved) {
                         state.set_streak(streak.saturating_add(1));
                     }
-                    let Some((at, _)) = found else {
-                        break self.track(|curve, clock| curve.on_miss(key.hash, clock));
-                    };
-                    let store = state.segment.store();
-                    self.track(|curve, clock| curve.on_hit(key.hash, store, at, clock));
-                    return take(Some(store.record(at)));
+                    let found = found.map(|(at, _)| (at, state.segment.store().record(at)));
+                    self.track_lookup(&state, Lookup::Read, hash, found);
+                    match found {
+                        Some((_, record)) => return take(Some(record)),
+                        None => break,
+                    }
                 }
             }
             *reading = self.clock().now();
@@ -174,15 +176,29 @@ impl Shards {
         }
     }
 
-    /// Looks at an entry, and leaves no trace. `look` also gets the time, if the entry is timed.
+    /// Looks at an entry for the program, and leaves no trace on it. `look` also gets the time, if the
+    /// entry is timed.
     #[inline]
     pub fn peek<R>(&self, key: Key, look: impl FnOnce(Record, Time) -> R) -> Option<R> {
+        self.look_at(key, Some(Lookup::Peek), look)
+    }
+
+    /// Like [`peek`](Self::peek). With no `kind`, the program has not asked for this key.
+    #[inline]
+    pub fn look_at<R>(
+        &self,
+        key: Key,
+        kind: Option<Lookup>,
+        look: impl FnOnce(Record, Time) -> R,
+    ) -> Option<R> {
         self.prefetch_to_read(key.hash);
         let mut reading = self.clock().now_if_needed();
         loop {
             let state = self.of(key).lock.read();
             let now = self.clock().refresh(reading);
             if let Ok(found) = state.segment.find(key, now) {
+                let found = found.map(|(place, record)| (place.at, record));
+                kind.inspect(|&kind| self.track_lookup(&state, kind, key.hash, found));
                 return found.map(|(_, record)| look(record, now));
             }
             drop(state);

@@ -8,10 +8,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::counters::Counters;
 use super::hint::Hint;
 use super::state::{Shard, ShardState};
-use crate::curve::Curve;
-use crate::policy::Requirements;
+use crate::policy::{Admission, Requirements};
+use crate::sampling::{Lookup, Sampler};
 use crate::segment::Segment;
-use crate::store::{Extras, Hash, Hasher, IndexAddress, Key};
+use crate::store::{Extras, Hash, Hasher, IndexAddress, Key, Offset, Record};
 use crate::sync::{CacheId, Readers};
 use crate::time::{Clock, Lifetimes, Source, Time};
 
@@ -29,7 +29,7 @@ pub struct Shards {
     hints: Vec<Hint>,
     pub(super) readers: Arc<Readers>,
     hasher: Hasher,
-    pub curve: Option<Box<Curve>>,
+    pub admission: Arc<Admission>,
     pub(super) extras: Extras,
     /// Whether readers can share a lock.
     pub(super) shared_reads: bool,
@@ -65,7 +65,7 @@ impl Shards {
                 0
             })?),
             hasher,
-            curve: None,
+            admission: Arc::default(),
             extras: requirements.extras,
             shared_reads,
             shares_when_quiet: requirements.shared_reads && !shared_reads,
@@ -107,11 +107,41 @@ impl Shards {
         &self.lifetimes
     }
 
-    /// Tells the hit-ratio curve of a call, if there is one.
+    /// Tells the miniatures of a call to a locked shard, if there are any.
     #[inline(always)]
-    pub fn track(&self, tell: impl FnOnce(&Curve, &Clock)) {
-        if let Some(curve) = &self.curve {
-            tell(curve, &self.clock);
+    pub fn track(&self, state: &ShardState, tell: impl FnOnce(&Sampler, &Clock)) {
+        if let Some(sampler) = &state.sampler {
+            tell(sampler, &self.clock);
+        }
+    }
+
+    #[inline(always)]
+    pub fn track_lookup(
+        &self,
+        state: &ShardState,
+        kind: Lookup,
+        hash: Hash,
+        found: Option<(Offset, Record)>,
+    ) {
+        if let Some(sampler) = &state.sampler {
+            sampler.on_lookup(kind, hash, state.segment.store(), found, &self.clock);
+        }
+    }
+
+    pub fn sampler(&self) -> Option<Arc<Sampler>> {
+        self.shards[0].lock.read().sampler.clone()
+    }
+
+    /// Gives all the shards other miniatures, or none.
+    pub fn set_sampler(&self, new: Option<Arc<Sampler>>) {
+        if let Some(new) = &new {
+            let (old, to_idle) = (self.sampler(), self.lifetimes.to_idle);
+            new.follow(old.as_deref(), &self.admission, self.reads(), to_idle);
+        }
+        (self.shards.iter()).for_each(|shard| shard.lock.write().sampler.clone_from(&new));
+        if new.is_none() {
+            // With nothing to measure by, main stays open, where it is never far behind LRU.
+            self.admission.set_rate(1.0);
         }
     }
 

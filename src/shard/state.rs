@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU32;
 use super::census::Report;
 use super::counters::{Count, Reads};
 use crate::flight::{Flights, Pauses};
+use crate::sampling::Sampler;
 use crate::segment::Segment;
 use crate::store::{LINE, prefetch_to_write};
 use crate::sync::{Lock, Mutex, MutexGuard, Readers, WriteGuard};
@@ -25,6 +26,8 @@ pub struct Shard {
 
 #[repr(C)]
 pub struct ShardState {
+    /// Every shard has the same one. Here a resize can replace it while no call is using it.
+    pub sampler: Option<Arc<Sampler>>,
     pub segment: Segment,
     /// Beside the counts that a write touches anyway, and out of the way of reads.
     pub flights: Flights,
@@ -39,6 +42,7 @@ pub struct ShardState {
 impl Shard {
     pub fn new(number: usize, segment: Segment, readers: &Arc<Readers>) -> Self {
         let state = ShardState {
+            sampler: None,
             segment,
             flights: Flights::default(),
             number: number as u32,

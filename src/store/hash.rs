@@ -83,12 +83,6 @@ impl Hash {
         self.draw() as f32 / (1_u64 << u32::BITS) as f32
     }
 
-    /// Bits that have next to no part in any other choice, to take a sample of keys by.
-    #[inline]
-    pub fn lot(self) -> u16 {
-        self.0 as u16
-    }
-
     /// Its top `bits`.
     #[inline]
     pub fn prefix(self, bits: u32) -> u64 {

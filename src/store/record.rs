@@ -21,7 +21,7 @@
 //! in a ring owns its handle, from [`NewRecord::write`] until [`Record::into_extent`], and a copy of one is
 //! read only while a clone of that handle is held.
 //!
-//! A *stub* stands for an entry of some size in a [miniature](crate::curve), and has no value. Its header
+//! A *stub* stands for an entry of some size in a [miniature](crate::sampling), and has no value. Its header
 //! is that of a large record, with the top bit of the value's length set as well. The first length is
 //! what it adds to its payload, and the second is the size of its entry.
 //!

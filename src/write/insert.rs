@@ -141,8 +141,9 @@ impl Writer<'_> {
             }
         }
         let is_stored = commit(state, key, &new, intent, cx)?;
-        (self.shards)
-            .track(|curve, clock| curve.on_write(key.hash, new.payload(), life.expiry, clock));
+        (self.shards).track(state, |it, clock| {
+            it.on_write(key.hash, new.payload(), life.expiry, clock)
+        });
         Ok(FirstTry::Done(is_stored))
     }
 }

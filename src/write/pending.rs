@@ -162,7 +162,9 @@ impl<'a> PendingWrite<'a> {
                 state.is_updating = false;
                 // Even one that is too large here may fit in a larger cache.
                 if let Intent::Insert(life) | Intent::Restore(life) = intent {
-                    shards.track(|curve, clock| curve.on_write(key.hash, size, life.expiry, clock));
+                    shards.track(&state, |it, clock| {
+                        it.on_write(key.hash, size, life.expiry, clock)
+                    });
                 }
                 if let Some(displaced) = self.reclaimer.take_displaced() {
                     state.segment.forfeit(displaced, cx);

@@ -10,6 +10,7 @@ use super::insert::FirstTry;
 use super::pending::{Intent, PendingWrite};
 use super::writer::Writer;
 use crate::error::InsertError;
+use crate::sampling::Lookup;
 use crate::segment::Context;
 use crate::store::{Key, Life};
 
@@ -81,6 +82,12 @@ impl Writer<'_> {
         let (update_lock, mut state) = shards.of(key).lock_after_update();
         cx.now = shards.clock().refresh(cx.now);
         let found = state.segment.find(key, cx.now).expect(HAS_TIME);
+        shards.track_lookup(
+            &state,
+            Lookup::Change,
+            key.hash,
+            found.map(|(place, old)| (place.at, old)),
+        );
         *update = shards.id().locked(|| f(found.map(|(_, old)| old.value)));
 
         let fresh = |ttl| self.life(shards.lifetimes().expiry(cx.now, ttl), cx.now);

@@ -5,6 +5,7 @@ use std::panic::{self, AssertUnwindSafe};
 use super::listener::{Listener, Notifier};
 use crate::error::BuildError;
 use crate::room::Room;
+use crate::sampling::Lookup;
 use crate::segment::{Context, NeedsClock, Removals};
 use crate::shard::{Shard, ShardState, Shards};
 use crate::store::{Key, Life, Record};
@@ -130,6 +131,18 @@ impl<'a> Writer<'a> {
     pub fn remove<T>(&self, key: Key, copy: impl Fn(Record) -> T) -> Option<T> {
         let (shard, now) = (self.shards.of(key), self.shards.clock().now_if_needed());
         let copied = self.change(shard, now, |state, cx| {
+            if state
+                .sampler
+                .as_ref()
+                .is_some_and(|it| it.may_want(key.hash))
+            {
+                let found = state
+                    .segment
+                    .find(key, cx.now)?
+                    .map(|(place, it)| (place.at, it));
+                self.shards
+                    .track_lookup(state, Lookup::Change, key.hash, found);
+            }
             self.remove_from(state, key, cx, &copy)
         });
         self.patrol(key, 0);
@@ -149,7 +162,7 @@ impl<'a> Writer<'a> {
         // Last, so that a try that needs the clock has changed nothing.
         state.flights.cancel(key.bytes);
         self.shards
-            .track(|curve, clock| curve.on_remove(key.hash, clock));
+            .track(state, |it, clock| it.on_remove(key.hash, clock));
         Ok(copied)
     }
 

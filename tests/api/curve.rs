@@ -206,7 +206,7 @@ fn its_memory_comes_out_of_the_capacity_and_the_least_that_an_error_names_is_eno
         cache.stats().payload_bytes as usize
     };
     let taken = held(Cache::builder(16 * MIB).hash_seed(1)) - held(tracking(16 * MIB));
-    assert!((400 * KIB..600 * KIB).contains(&taken), "{taken}");
+    assert!((850 * KIB..1_024 * KIB).contains(&taken), "{taken}");
 
     for policy in policies() {
         let error = tracking(8 * KIB)

@@ -271,7 +271,7 @@ fn hits_alone_keep_an_idle_deadline_exact_for_years() {
 
 #[test]
 fn a_deadline_takes_four_bytes_and_an_idle_time_four_more() {
-    const CAPACITY: usize = 4 * MIB;
+    const CAPACITY: usize = 32 * MIB;
     let overhead = |options: fn(Builder) -> Builder| {
         let (cache, _) = timed(options(builder(Policy::default(), CAPACITY).segments(4)));
         insert_all(&cache, 0..3 * CAPACITY / 108, 100);

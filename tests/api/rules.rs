@@ -49,7 +49,9 @@ impl Subject {
     /// How many of `numbers` are left once probation has turned over, and so have reached main.
     fn in_main(&mut self, numbers: Range<usize>) -> usize {
         self.add(2 * PROBATION);
-        numbers.filter(|&n| self.cache.contains_key(key(n))).count()
+        // A lookup would tell the policy that it should have kept them.
+        let held = self.cache.iter().map(|entry| number(&entry.key));
+        held.filter(|n| numbers.contains(n)).count()
     }
 
     /// Drains the cache, and panics unless `numbers` go in that order.

@@ -14,6 +14,9 @@ const ENTRY_SIZE: usize = size_of::<u64>() + VALUE.len();
 /// Bytes for each entry with which a cache never runs out of memory.
 const AMPLE: usize = 400;
 
+/// The least capacity that has room for the miniatures by which the policy chooses.
+const MEASURING: usize = 260 << 10;
+
 fn builder(capacity: usize) -> Builder {
     Cache::builder(capacity).hash_seed(1).huge_pages(false)
 }
@@ -27,19 +30,20 @@ struct Subject {
 
 /// Caches of the default policy: small, large and split, and bound by each kind of limit.
 fn subjects() -> impl Iterator<Item = Subject> {
-    let shapes = [(200, 1), (2_000, 1), (4_096, 4)];
+    let shapes = [(200, 1), (2_400, 1), (4_096, 4)];
     shapes.into_iter().flat_map(|(entries, segments)| {
-        let roomy = || builder(entries * AMPLE);
+        let roomy = || builder(MEASURING + entries * AMPLE);
         let bounds = [
             ("entries", roomy().max_entries(entries)),
             ("payload", roomy().max_payload(entries * ENTRY_SIZE)),
             ("bytes", builder(entries * (ENTRY_SIZE + 16))),
         ];
-        bounds.map(|(bound, builder)| Subject {
+        let subjects = bounds.map(|(bound, builder)| Subject {
             cache: builder.segments(segments).build().unwrap(),
             entries: entries as u64,
             name: format!("{entries} entries in {segments} segments, bound by {bound}"),
-        })
+        });
+        (subjects.into_iter()).filter(|it| it.cache.capacity() >= MEASURING)
     })
 }
 
@@ -174,13 +178,30 @@ fn steady_popularity_hits_well_above_lru() {
 }
 
 #[test]
+fn a_cache_too_small_to_measure_stays_near_lru() {
+    for entries in [200, 1_500] {
+        let pairs = (0..20 * entries).flat_map(|key| [key + entries / 4, key]);
+        let phases = (0..8).flat_map(|phase| uniform(fresh(phase, entries * 3 / 4), 5 * entries));
+        for keys in [pairs.collect::<Vec<_>>(), phases.collect()] {
+            let [ours, lru] = [Policy::default(), Policy::Lru].map(|policy| {
+                let cache = builder(entries as usize * (ENTRY_SIZE + 40)).policy(policy);
+                replay(&cache.build().unwrap(), keys.iter().copied())
+            });
+            assert!(ours >= lru - 7.0, "{entries}: {ours:.1}% to {lru:.1}%");
+        }
+    }
+}
+
+#[test]
 #[ignore = "needs RINGBIN_TRACES"]
 fn the_mean_over_real_traces_is_two_points_above_quick_cache() {
     let rows = traces::table("hit_ratios");
     let mut lead = 0.0;
     for row in &rows {
         let (trace, entries) = (row.text("trace"), row.get::<usize>("entries"));
-        let cache = builder(entries * AMPLE).max_entries(entries).build();
+        let cache = builder(MEASURING + entries * AMPLE)
+            .max_entries(entries)
+            .build();
         let keys = traces::requests(trace)
             .into_iter()
             .map(|request| request.key);

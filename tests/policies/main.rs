@@ -5,6 +5,7 @@ mod traces;
 
 mod behaviour;
 mod cloudphysics;
+mod generated;
 mod hit_ratio;
 mod loads;
 mod recency;

@@ -2,11 +2,11 @@
 //! first.
 //!
 //! ```text
-//! 16                       5       4         0
-//! │ fingerprint            │ ring  │ epoch   │
+//! 16                       4         0
+//! │ fingerprint            │ epoch   │
 //! ```
 
-use crate::store::{Hash, Index, Queue};
+use crate::store::{Hash, Index};
 
 const CELL: usize = size_of::<u16>();
 
@@ -19,60 +19,39 @@ pub const ROW: usize = CELLS * CELL;
 /// The low bits of the epoch in which the key was last used.
 const EPOCH: u16 = 0b1111;
 
-/// Set if the key was evicted from main.
-const FROM_MAIN: u16 = EPOCH + 1;
-
-/// Eleven bits, so a full row mistakes one stranger in 128 for a key that it knows.
-const FINGERPRINT: u16 = !(FROM_MAIN | EPOCH);
+/// Twelve bits, so a full row mistakes one stranger in 256 for a key that it knows.
+const FINGERPRINT: u16 = !EPOCH;
 
 /// A key idle for more epochs than this is not remembered. Its cell could outlast a wrap of the
 /// epoch's bits, and the key would pass for one just used.
 pub const MAX_IDLE: u8 = EPOCH as u8 / 2;
 
-/// What is known of a key that has come back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ghost {
-    /// The ring that evicted it.
-    pub queue: Queue,
-    /// Epochs since it was last used.
-    pub idle: u8,
-    /// How many keys its row has taken since, which is a finer clock than the epoch.
-    pub rank: usize,
-}
-
 /// Never zero, which is an empty cell.
 #[inline]
 fn fingerprint(hash: Hash) -> u16 {
-    (hash.fingerprint() & FINGERPRINT).max(FROM_MAIN << 1)
+    (hash.fingerprint() & FINGERPRINT).max(EPOCH + 1)
 }
 
 /// Remembers a key last used `idle` epochs before `now`, at the expense of the oldest in its row.
 #[inline(always)]
-pub fn remember(index: &mut Index, hash: Hash, queue: Queue, idle: u8, now: u8) {
+pub fn remember(index: &mut Index, hash: Hash, idle: u8, now: u8) {
     if idle > MAX_IDLE {
         return;
     }
-    let ring = if queue == Queue::Main { FROM_MAIN } else { 0 };
-    let cell = fingerprint(hash) | ring | (u16::from(now.wrapping_sub(idle)) & EPOCH);
+    let cell = fingerprint(hash) | (u16::from(now.wrapping_sub(idle)) & EPOCH);
     let row = index.ghost_array_mut::<ROW>(hash);
     row.copy_within(..ROW - CELL, CELL);
     row[..CELL].copy_from_slice(&cell.to_ne_bytes());
 }
 
-/// Gives what is remembered of a key in the epoch `now`, and forgets it.
+/// Gives the epochs for which a key has been idle by `now`, if it is remembered, and forgets it.
 #[inline(always)]
-pub fn recall(index: &mut Index, hash: Hash, now: u8) -> Option<Ghost> {
+pub fn recall(index: &mut Index, hash: Hash, now: u8) -> Option<u8> {
     let (cells, _) = index.ghost_array_mut::<ROW>(hash).as_chunks_mut::<CELL>();
     let wanted = fingerprint(hash);
     // Most keys are strangers. With no early exit, this compiles to two vector compares.
     let known = (cells.iter()).fold(false, |any, cell| any | holds(cell, wanted));
     known.then(|| take(cells, wanted, now))?
-}
-
-/// Like [`recall`], but forgets nothing.
-pub fn look_up(index: &Index, hash: Hash, now: u8) -> Option<Ghost> {
-    let (cells, _) = index.row(hash.bucket(index.homes()))[..ROW].as_chunks();
-    find(cells, fingerprint(hash), now)
 }
 
 #[inline]
@@ -82,21 +61,9 @@ fn holds(cell: &[u8; CELL], fingerprint: u16) -> bool {
 
 /// Inlined, its search would be merged with the vector one, and strangers would pay for both.
 #[inline(never)]
-fn take(cells: &mut [[u8; CELL]], wanted: u16, now: u8) -> Option<Ghost> {
-    find(cells, wanted, now).inspect(|ghost| cells[ghost.rank] = [0; CELL])
-}
-
-fn find(cells: &[[u8; CELL]], wanted: u16, now: u8) -> Option<Ghost> {
-    let rank = cells.iter().position(|cell| holds(cell, wanted))?;
-    let cell = u16::from_ne_bytes(cells[rank]);
-    Some(Ghost {
-        queue: match cell & FROM_MAIN {
-            0 => Queue::Probation,
-            _ => Queue::Main,
-        },
-        idle: (u16::from(now).wrapping_sub(cell) & EPOCH) as u8,
-        rank,
-    })
+fn take(cells: &mut [[u8; CELL]], wanted: u16, now: u8) -> Option<u8> {
+    let cell = std::mem::take(cells.iter_mut().find(|cell| holds(cell, wanted))?);
+    Some((u16::from(now).wrapping_sub(u16::from_ne_bytes(cell)) & EPOCH) as u8)
 }
 
 /// Panics unless every cell is empty or has a fingerprint, and gives the number that have one.
@@ -123,30 +90,28 @@ mod tests {
     }
 
     #[test]
-    fn a_key_is_recalled_once_with_its_ring_and_its_idle_time_in_any_epoch() {
+    fn a_key_is_recalled_once_with_its_idle_time_in_any_epoch() {
         let (mut index, hash) = (index(), neighbours().next().unwrap());
-        for (now, queue) in (0..=u8::MAX).flat_map(|now| Queue::BOTH.map(|queue| (now, queue))) {
-            remember(&mut index, hash, queue, MAX_IDLE, now);
-            let (later, idle, rank) = (now.wrapping_add(5), MAX_IDLE + 5, 0);
-            let ghost = Ghost { queue, idle, rank };
-            assert_eq!(recall(&mut index, hash, later), Some(ghost));
+        for now in 0..=u8::MAX {
+            remember(&mut index, hash, MAX_IDLE, now);
+            let later = now.wrapping_add(5);
+            assert_eq!(recall(&mut index, hash, later), Some(MAX_IDLE + 5));
             assert_eq!(recall(&mut index, hash, later), None);
 
-            remember(&mut index, hash, queue, MAX_IDLE + 1, now);
+            remember(&mut index, hash, MAX_IDLE + 1, now);
             assert_eq!(recall(&mut index, hash, now), None);
         }
     }
 
     #[test]
-    fn a_row_ranks_its_keys_newest_first_and_drops_the_oldest() {
+    fn a_full_row_drops_its_oldest_key() {
         let mut index = index();
         let hashes: Vec<_> = neighbours().take(CELLS + 1).collect();
         for &hash in &hashes {
-            remember(&mut index, hash, Queue::Probation, 0, 0);
+            remember(&mut index, hash, 0, 0);
         }
         for (rank, &hash) in hashes.iter().rev().enumerate() {
-            let found = recall(&mut index, hash, 0).map(|ghost| ghost.rank);
-            assert_eq!(found, (rank < CELLS).then_some(rank));
+            assert_eq!(recall(&mut index, hash, 0).is_some(), rank < CELLS);
         }
     }
 }

@@ -12,17 +12,16 @@
 //! 2. **A key that returns must beat main's last victim.** It enters main directly only if it was
 //!    used more recently than that victim, as in LIRS (Jiang and Zhang, SIGMETRICS 2002).
 //!    Otherwise a loop larger than the cache would push out each entry just before its turn.
-//! 3. **Main takes unread entries when that pays.** Where reads soon miss the keys that probation has
-//!    dropped, and not main's victims, the [admission] rate lets a growing share through, until the
-//!    two rings act as one clock that gives a single lap for any number of hits, which is close to LRU.
-//!    That serves writes that are read later and loads that
-//!    favour recency, and it drains a main ring full of entries that nobody reads.
+//! 3. **Main takes unread entries when that pays**, at an [admission] rate that
+//!    [miniatures](crate::sampling) measure. At zero main is *shut*. At one it is *open*, and the two
+//!    rings act as one clock that gives a single lap for any number of hits, which is close to LRU.
 //! 4. **A scan shuts main.** After a run of misses with next to no sign of reuse, rules 2 and 3
 //!    admit nothing. The admission rate takes too long to sink, and the ghost table has false
 //!    matches.
 //! 5. **The first fill is free.** Until something is evicted every hit counts, and what probation has
-//!    no room for goes to main. So a loop keeps its beginning.
-//! 6. **Size counts, when it is bytes that are short.** A hit earns a small entry more laps than a
+//!    no room for goes to main. So a loop keeps its beginning. When a load that opened main has ended,
+//!    main is filled once more, around the entries that have been hit twice.
+//! 6. **Size counts, when it is bytes that are short**, unless main is open. A hit earns a small entry more laps than a
 //!    large one, rule 2 lets it stay away for longer, and some of the smallest enter main unread.
 
 mod admission;

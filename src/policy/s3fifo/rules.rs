@@ -23,7 +23,7 @@ const BURST: usize = 4;
 const REPORTS: usize = 16;
 
 /// The count of [`S3Fifo::streak`] that means a scan: under one sign of reuse in about 64 misses. The
-/// ghost table's false matches come at half that rate.
+/// ghost table's false matches come at a quarter of that rate.
 const SCAN: u8 = 64;
 
 /// Where every entry is read once, a clock falls into waves: it passes over all the old entries, and
@@ -35,22 +35,25 @@ const YIELD: f32 = 0.25;
 /// times the admission rate of cases.
 const FORGETFULNESS: f32 = 4.0;
 
-const HIT_BITS: u32 = 2;
-
 /// The most hits that a meta byte counts.
-const MAX_HITS: u8 = (1 << HIT_BITS) - 1;
+const MAX_HITS: u8 = 0b11;
+
+/// Set by a lap that takes two hits or more away at once, until the next use.
+const PROVED: u8 = MAX_HITS + 1;
+
+const EPOCH_SHIFT: u32 = 3;
 
 /// A further hit counts only in a later epoch, or a working set that has been left would linger.
 const HITS_IN_EPOCH: u8 = 2;
 
-/// An entry's hits, under the low six bits of the epoch in which it was last used.
+/// An entry's hits, under [`PROVED`] and the low five bits of the epoch in which it was last used.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Meta(u8);
 
 impl Meta {
     #[inline]
     fn new(epoch: u8, hits: u8) -> Self {
-        Self(epoch << HIT_BITS | hits)
+        Self(epoch << EPOCH_SHIFT | hits)
     }
 
     #[inline]
@@ -73,10 +76,15 @@ impl Meta {
         Self(self.0 & !MAX_HITS | hits)
     }
 
+    #[inline]
+    fn is_proved(self) -> bool {
+        self.hits() >= HITS_IN_EPOCH || self.0 & PROVED != 0
+    }
+
     /// Epochs since the last use. A wrap makes rule 2 too strict for an epoch or two, no more.
     #[inline]
     fn idle(self, now: u8) -> u8 {
-        Self::new(now, MAX_HITS).0.wrapping_sub(self.0) >> HIT_BITS
+        Self::new(now, PROVED | MAX_HITS).0.wrapping_sub(self.0) >> EPOCH_SHIFT
     }
 }
 
@@ -91,8 +99,8 @@ pub struct S3Fifo {
     admission: Arc<Admission>,
     /// The weight and the number of the entries that the clock has not been told of.
     added: (u32, u32),
-    /// Keys whose lot is at most this are counted.
-    sample_below: u16,
+    /// The epochs for which main's latest victim had been idle, if the clock has not been told of it.
+    victim_idle: Option<u8>,
     /// As of the last report.
     epoch: u8,
     /// Whether nothing has been evicted yet.
@@ -119,7 +127,7 @@ impl S3Fifo {
         Self {
             admission: Arc::clone(admission),
             added: (0, 0),
-            sample_below: 0,
+            victim_idle: None,
             epoch: 0,
             filling: true,
             restoring: false,
@@ -132,26 +140,21 @@ impl S3Fifo {
     }
 
     #[inline]
-    fn count_insert(&mut self, store: &Store, weight: usize, bytes: usize, entries: usize) {
+    fn count_insert(&mut self, weight: usize, bytes: usize, entries: usize) {
         self.streak = self.streak.get_mut().saturating_add(1).into();
         self.added = (self.added.0 + weight as u32, self.added.1 + 1);
         if self.added.0 as usize >= bytes / REPORTS || self.added.1 as usize >= entries / REPORTS {
-            self.report(store, bytes, entries);
+            self.report(bytes, entries);
         }
     }
 
     /// Moves the clock on by what has been added to a segment that holds `bytes` or `entries`.
     #[cold]
-    fn report(&mut self, store: &Store, bytes: usize, entries: usize) {
+    fn report(&mut self, bytes: usize, entries: usize) {
         let (weight, count) = std::mem::take(&mut self.added);
-        (self.admission).advance((weight as f32 / bytes as f32).max(count as f32 / entries as f32));
+        let cachefuls = (weight as f32 / bytes as f32).max(count as f32 / entries as f32);
+        self.admission.advance(cachefuls, self.victim_idle.take());
         self.epoch = self.admission.epoch();
-        self.sample_below = self.admission.sample_below(store.usage().entries);
-    }
-
-    #[inline]
-    fn is_sampled(&self, hash: Hash) -> bool {
-        hash.lot() <= self.sample_below
     }
 
     #[inline]
@@ -232,18 +235,18 @@ impl S3Fifo {
         (limit, bytes): (Usage, usize),
     ) -> Queue {
         self.is_fetching = std::mem::take(self.missed.get_mut()) == hash.tag().byte();
-        self.count_insert(store, len, bytes, limit.entries);
+        self.count_insert(len, bytes, limit.entries);
         let to_main = if self.filling {
             let held = store.usage_of(Queue::Probation);
             held.entries > share_of(limit.entries) || held.payload > share_of(limit.payload)
-        } else if let Some(ghost) = ghost::recall(store.index_mut(), hash, self.epoch)
-            && ghost.idle <= ghost::MAX_IDLE
+        } else if let Some(idle) = ghost::recall(store.index_mut(), hash, self.epoch)
+            && idle <= ghost::MAX_IDLE
         {
             self.note_reuse();
             let weight = Weight::of(store, len).filter(|_| limit.entries == usize::MAX);
             let most_idle = self.admission.victim_idle().min(ghost::MAX_IDLE);
             let most_idle = weight.map_or(most_idle, |it| it.stretch(most_idle));
-            ghost.idle < most_idle && !self.is_scanning()
+            idle < most_idle && !self.is_scanning()
         } else {
             false
         };
@@ -253,8 +256,13 @@ impl S3Fifo {
     #[inline]
     pub fn on_insert(&mut self, store: &Store, slot: Slot, arrival: Arrival) {
         (self.restoring, self.resizing) = (false, false);
-        if arrival == Arrival::Rewritten {
-            self.touch(store.index().at(store.place(slot)).meta, || true);
+        match arrival {
+            Arrival::New => {}
+            // It has a whole lap before it, which is all that LRU would give it.
+            Arrival::Moved if self.admission.rate() == 1.0 => {
+                Meta::new(self.epoch, 0).set(store, slot);
+            }
+            _ => self.touch(store.index().at(store.place(slot)).meta, || true),
         }
     }
 
@@ -281,19 +289,9 @@ impl S3Fifo {
 
     /// A read has missed, perhaps under a lock that other readers share.
     #[inline]
-    pub fn on_miss(&self, store: &Store, hash: Hash) {
+    pub fn on_miss(&self, hash: Hash) {
         if self.missed.load(Relaxed) == 0 {
             self.missed.store(hash.tag().byte(), Relaxed);
-        }
-        if self.is_sampled(hash) {
-            self.count_miss(store, hash);
-        }
-    }
-
-    #[cold]
-    fn count_miss(&self, store: &Store, hash: Hash) {
-        if let Some(ghost) = ghost::look_up(store.index(), hash, self.admission.epoch()) {
-            self.admission.count_return(ghost);
         }
     }
 
@@ -318,42 +316,42 @@ impl S3Fifo {
     ) -> Verdict {
         let (queue, meta) = (store.queue_of(place.at), Meta::of(store, place.slot));
         let idle = meta.idle(self.epoch);
+        let luck = || Luck::new(hash, place.at, self.epoch);
+        let (rate, is_refilling) = match self.resizing {
+            true => (0.0, false),
+            false => (self.admission.rate(), self.admission.is_refilling()),
+        };
         let weight = len
             .and_then(|len| Weight::of(store, len))
-            .filter(|_| !(self.restoring || self.resizing));
-        let luck = || Luck::new(hash, place.at, self.epoch);
-        let rate = if self.resizing {
-            0.0
-        } else {
-            self.admission.rate()
-        };
-        match queue {
+            .filter(|_| !(self.restoring || self.resizing) && rate < 1.0);
+        let stays = match queue {
             Queue::Probation => {
                 let rate = rate + weight.map_or(0.0, Weight::unread_rate);
-                let is_admitted = rate > 0.0
-                    && !(self.is_fetching && self.is_scanning())
-                    && luck().is_below(rate);
-                if (meta.hits() > 0 || is_admitted) && !must_evict {
-                    return Verdict::Keep;
-                }
+                let is_scan = || self.is_fetching && self.is_scanning();
+                meta.hits() > 0 || is_refilling || rate > 0.0 && !is_scan() && luck().is_below(rate)
             }
             Queue::Main if self.are_laps_free && meta.hits() > 0 => return Verdict::Keep,
+            Queue::Main if is_refilling => meta.is_proved(),
             Queue::Main => {
                 let cost = weight.map_or(1, |weight| weight.lap_cost(luck()));
                 let yields = meta.hits() == 1 && luck().is_below(rate * YIELD);
-                if meta.hits() >= cost && !yields && !must_evict {
-                    let keeps_rest = !luck().is_below(rate * FORGETFULNESS);
-                    meta.with_hits((meta.hits() - cost) * u8::from(keeps_rest))
-                        .set(store, place.slot);
-                    return Verdict::Keep;
-                }
+                let rest = meta.hits().checked_sub(cost).filter(|_| !yields);
+                let left = rest.map(|rest| match luck().is_below(rate * FORGETFULNESS) {
+                    true => PROVED * u8::from(meta.is_proved()),
+                    false => rest,
+                });
+                left.map(|left| meta.with_hits(left).set(store, place.slot))
+                    .is_some()
             }
+        };
+        if stays && !must_evict {
+            return Verdict::Keep;
         }
         self.filling = false;
-        if self.is_sampled(hash) {
-            self.admission.count_eviction(queue, idle);
+        if queue == Queue::Main {
+            self.victim_idle = Some(idle);
         }
-        ghost::remember(store.index_mut(), hash, queue, idle, self.epoch);
+        ghost::remember(store.index_mut(), hash, idle, self.epoch);
         Verdict::Evict
     }
 
@@ -409,7 +407,7 @@ mod tests {
         let layout = Layout::new(4 << 10, S3Fifo::requirements().extras, PROBATION, 4 << 10);
         let (region, hasher) = (Region::map(layout.len, Pages::Small), Hasher::new(1));
         let mut store = Store::new(region.unwrap(), layout, hasher);
-        ghost::remember(store.index_mut(), hasher.hash(b"key"), Queue::Main, 0, 0);
+        ghost::remember(store.index_mut(), hasher.hash(b"key"), 0, 0);
         policy.check(&store);
     }
 }

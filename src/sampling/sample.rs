@@ -4,8 +4,8 @@
 //! entry would be too much of a miniature, so its bar rises with its size, and it stands for that many
 //! fewer entries. Only the holder of the tracker's lock changes anything here.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU16, AtomicU64};
 
 use crate::store::{Hash, STUB_KEY};
 
@@ -14,11 +14,11 @@ const NAME_BITS: u32 = STUB_KEY as u32 * u8::BITS;
 /// The bar that every name is below.
 pub const ALL: u64 = 1 << NAME_BITS;
 
-/// The hot keys that can be passed over at once. Few are hot enough to matter.
-const HOT: usize = 64;
+/// The tables have a row for each this many bytes of the miniatures, which is about eight stubs.
+const ROW_BYTES: usize = 320;
 
-/// Rows of four fingerprints, for about twice the large entries that the largest miniature holds.
-const ROWS: usize = 1024;
+/// The keys that a row holds.
+const CELLS: usize = 4;
 
 /// A key as the miniatures know it.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -46,45 +46,53 @@ impl Name {
     /// Chooses among `count` places.
     #[inline]
     pub fn place(self, count: usize) -> usize {
-        self.0 as usize % count
+        (usize::from(self.0 as u16) * count) >> u16::BITS
     }
 
     /// Never zero, which is an empty cell.
     #[inline]
     fn fingerprint(self) -> u16 {
-        ((self.0 / ROWS as u64) as u16).max(1)
+        ((self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u16).max(1)
     }
 }
 
+#[repr(C)]
 pub struct Sample {
     /// That of small entries. It only falls.
     bar: AtomicU64,
     /// The bar for each byte of a large entry.
-    slope: AtomicU64,
+    slope: u64,
     /// The highest bar that an entry has had.
     highest: AtomicU64,
-    /// Keys that the miniatures have just seen enough of.
-    hot: [AtomicU64; HOT],
     /// The latest keys that were in the sample only by their size. A miss does not know the size.
-    large: [AtomicU64; ROWS],
+    large: Box<[AtomicU64]>,
+    /// The marks of keys that every miniature has. A key is hot once it has been marked twice in a period.
+    marks: Box<[AtomicU16]>,
+    /// Part of every mark, so that they all lapse when it changes.
+    period: AtomicU16,
 }
 
 impl Sample {
-    pub fn new() -> Self {
+    /// The memory of its tables, where the miniatures have `bytes`.
+    pub fn bytes(bytes: usize) -> usize {
+        bytes / ROW_BYTES * CELLS * 2 * size_of::<u16>()
+    }
+
+    pub fn new(bar: u64, slope: u64, bytes: usize) -> Self {
+        let rows = bytes / ROW_BYTES;
         Self {
-            bar: AtomicU64::new(0),
-            slope: AtomicU64::new(0),
-            highest: AtomicU64::new(0),
-            hot: [const { AtomicU64::new(ALL) }; HOT],
-            large: [const { AtomicU64::new(0) }; ROWS],
+            bar: bar.into(),
+            slope,
+            highest: bar.into(),
+            large: (0..rows).map(|_| 0.into()).collect(),
+            marks: (0..rows * CELLS).map(|_| 0.into()).collect(),
+            period: 0.into(),
         }
     }
 
-    pub fn restart(&self, bar: u64, slope: u64) {
-        self.bar.store(bar, Relaxed);
-        self.slope.store(slope, Relaxed);
-        self.highest.store(0, Relaxed);
-        self.cool_all();
+    /// After so many newer ones, it may begin to forget the key of a large entry.
+    pub fn memory(&self) -> usize {
+        self.large.len() / 2
     }
 
     #[inline]
@@ -94,13 +102,14 @@ impl Sample {
 
     pub fn lower_to(&self, bar: u64) {
         self.bar.store(bar, Relaxed);
+        // The miniatures are about to show all their keys again.
+        self.highest.store(bar, Relaxed);
     }
 
     /// The bar of an entry of `size`, which may be above [`ALL`].
     #[inline]
     pub fn bar_for(&self, size: usize) -> u64 {
-        self.bar()
-            .max((size as u64).saturating_mul(self.slope.load(Relaxed)))
+        self.bar().max((size as u64).wrapping_mul(self.slope))
     }
 
     /// Whether an entry of `size` is in the sample.
@@ -109,18 +118,21 @@ impl Sample {
         name.is_below(self.bar_for(size))
     }
 
+    /// Whether some entry that a miniature has is so large that its bar is above `name`.
+    #[inline]
+    pub fn has_taken(&self, name: Name) -> bool {
+        name.is_below(self.highest.load(Relaxed))
+    }
+
     /// Whether a miniature may have a key whose size is not known.
     #[inline]
     pub fn may_have(&self, name: Name) -> bool {
-        name.is_below(self.bar())
-            || (name.is_below(self.highest.load(Relaxed))
-                && self.row(name).contains(&name.fingerprint()))
-    }
-
-    #[inline]
-    fn row(&self, name: Name) -> [u16; 4] {
-        let row = self.large[name.place(ROWS)].load(Relaxed);
-        std::array::from_fn(|at| (row >> (at as u32 * u16::BITS)) as u16)
+        let is_listed = || {
+            let row = self.large[name.place(self.large.len())].load(Relaxed);
+            let cells: [_; CELLS] = std::array::from_fn(|at| (row >> (at * 16)) as u16);
+            cells.contains(&name.fingerprint())
+        };
+        name.is_below(self.bar()) || self.has_taken(name) && is_listed()
     }
 
     /// If an entry of `size` is in the sample, remembers it, and gives the share of it that a miniature
@@ -131,7 +143,7 @@ impl Sample {
             self.highest.store(bar, Relaxed);
         }
         if !self.may_have(name) {
-            let row = &self.large[name.place(ROWS)];
+            let row = &self.large[name.place(self.large.len())];
             row.store(
                 row.load(Relaxed) << u16::BITS | u64::from(name.fingerprint()),
                 Relaxed,
@@ -140,23 +152,33 @@ impl Sample {
         Some(self.bar() as f64 / bar as f64)
     }
 
+    /// The cell of a key's mark, and its first mark in this period. The second is one more.
     #[inline]
-    pub fn is_hot(&self, name: Name) -> bool {
-        self.hot[name.place(HOT)].load(Relaxed) == name.0
+    fn mark(&self, name: Name) -> (&AtomicU16, u16) {
+        let mark = name.fingerprint().wrapping_add(self.period.load(Relaxed)) << 1;
+        (&self.marks[name.place(self.marks.len())], mark)
     }
 
-    pub fn set_hot(&self, name: Name) {
-        self.hot[name.place(HOT)].store(name.0, Relaxed);
+    /// Whether the miniatures have just seen enough of a key.
+    #[inline]
+    pub fn is_hot(&self, name: Name) -> bool {
+        let (cell, mark) = self.mark(name);
+        cell.load(Relaxed) == mark + 1
+    }
+
+    /// Every miniature has a key that has just been used. After a second such use, more teach them little.
+    pub fn warm(&self, name: Name) {
+        let (cell, mark) = self.mark(name);
+        cell.store(mark + u16::from(cell.load(Relaxed) & !1 == mark), Relaxed);
     }
 
     pub fn cool(&self, name: Name) {
         if self.is_hot(name) {
-            self.hot[name.place(HOT)].store(ALL, Relaxed);
+            self.mark(name).0.store(0, Relaxed);
         }
     }
 
     pub fn cool_all(&self) {
-        let hot = self.hot.iter().filter(|it| it.load(Relaxed) != ALL);
-        hot.for_each(|it| it.store(ALL, Relaxed));
+        self.period.fetch_add(0x9e37, Relaxed);
     }
 }

@@ -73,7 +73,10 @@ impl Costs {
 
 pub struct Miniature {
     segment: Segment,
+    admission: Arc<Admission>,
     costs: Costs,
+    /// How much has been added since that was last asked.
+    cachefuls: f64,
 }
 
 /// Names are hashes already, so no seed is better than another.
@@ -105,11 +108,21 @@ fn at(now: Time) -> Context<'static> {
 }
 
 impl Miniature {
-    /// One that takes `bytes` in all, most of them from `memory`. It must be [scaled](Self::scale) before use.
-    pub fn new(original: Original, memory: &mut Region, bytes: usize) -> io::Result<Self> {
-        let policy = AnyPolicy::new(original.policy, &Arc::default())?;
+    /// The memory that each takes beside what it is given.
+    pub const BYTES: usize = size_of::<(Self, Admission, [usize; 2])>();
+
+    /// One that takes `bytes`, most of them from `memory`. It must be [scaled](Self::scale) before use.
+    pub fn new(
+        original: Original,
+        is_open: bool,
+        memory: &mut Region,
+        bytes: usize,
+    ) -> io::Result<Self> {
+        let admission = Arc::<Admission>::default();
+        admission.set_rate(is_open.into());
+        let policy = AnyPolicy::new(original.policy, &admission)?;
         let needs = policy.requirements();
-        let len = (bytes - needs.heap_bytes - size_of::<Admission>()) / LINE * LINE;
+        let len = (bytes - needs.heap_bytes) / LINE * LINE;
         let layout = Layout::new(
             len,
             needs.extras,
@@ -129,6 +142,8 @@ impl Miniature {
                 slot_bytes: Index::entry_bytes(needs.extras),
                 layout,
             },
+            admission,
+            cachefuls: 0.0,
         })
     }
 
@@ -170,11 +185,18 @@ impl Miniature {
         found.map(|(at, _)| self.segment.store().record(at).entry_size())
     }
 
-    pub fn has(&self, name: &Hashed, now: Time) -> bool {
-        self.segment
-            .find(name.key(), now)
-            .expect(HAS_TIME)
-            .is_some()
+    /// Like [`read`](Self::read), but leaves no trace.
+    pub fn peek(&self, name: &Hashed, now: Time) -> Option<usize> {
+        let found = self.segment.find(name.key(), now).expect(HAS_TIME);
+        found.map(|(_, stub)| stub.entry_size())
+    }
+
+    pub fn refill(&self) {
+        self.admission.refill();
+    }
+
+    pub fn take_cachefuls(&mut self) -> f64 {
+        std::mem::take(&mut self.cachefuls)
     }
 
     /// Stores an entry of `size` that counts as `share` of one.
@@ -188,10 +210,14 @@ impl Miniature {
 
         let weight = STUB_KEY.max((self.costs.of(size, expiry) * share) as usize);
         if size <= original.max_entry && weight <= limits.most.payload {
+            let part =
+                (weight as f64 / limits.most.payload as f64).max(1.0 / limits.most.entries as f64);
             let stub = NewRecord::stub(&name.0, weight, size, expiry);
+            let replaced = self.segment.counts.replacements;
             self.segment
                 .insert(name.1, &stub, &mut at(now))
                 .expect(HAS_TIME);
+            self.cachefuls += part * f64::from(self.segment.counts.replacements == replaced);
         } else {
             self.remove(name, now);
         }
