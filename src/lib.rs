@@ -57,6 +57,7 @@ mod snapshot;
 mod stats;
 mod store;
 mod sync;
+mod tagged;
 mod time;
 #[cfg(feature = "serde")]
 mod typed;
@@ -64,7 +65,7 @@ mod write;
 
 pub use bytes::{self, Bytes};
 
-pub use self::cache::{Builder, Cache, Entry, Iter, Keys, ReadThrough};
+pub use self::cache::{Builder, Cache, Entry, Guard, Iter, Keys, Lookup, ReadThrough};
 pub use self::error::{BuildError, InsertError};
 pub use self::load::{Loaded, Loader};
 pub use self::policy::{ParsePolicyError, Policy};
@@ -72,6 +73,7 @@ pub use self::sampling::CurvePoint;
 pub use self::segment::RemovalCause;
 pub use self::snapshot::{Restored, SnapshotError};
 pub use self::stats::Stats;
+pub use self::tagged::{TagGuard, Tagged};
 #[cfg(feature = "serde")]
 pub use self::typed::{Codec, CodecError, MessagePack, Postcard, Typed, TypedError};
 pub use self::write::Update;

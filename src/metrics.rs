@@ -57,6 +57,8 @@ impl Cache {
             load_failures,
             refreshes,
             undecodable,
+            resident_bytes,
+            held_bytes,
         } = self.stats();
         #[rustfmt::skip]
         let figures = [
@@ -76,6 +78,8 @@ impl Cache {
             ("ringbin_entries", entries, "Entries held."),
             ("ringbin_payload_bytes", payload_bytes, "Bytes of the keys and values held."),
             ("ringbin_index_bytes", index_bytes, "Bytes of index and policy metadata."),
+            ("ringbin_resident_bytes", resident_bytes, "Bytes touched and not given back."),
+            ("ringbin_held_bytes", held_bytes, "Bytes of large values that only callers hold."),
             ("ringbin_capacity_bytes", self.capacity() as u64, "Bytes that the cache may take."),
         ];
         let totals = figures.iter().filter(|it| it.0.ends_with("_total"));

@@ -47,6 +47,11 @@ pub struct Stats {
     pub refreshes: u64,
     /// Typed reads that found a value but could not decode it. They also count as misses.
     pub undecodable: u64,
+    /// About how much of the capacity the cache has touched and not given back. Huge pages can make more
+    /// of it resident than that.
+    pub resident_bytes: u64,
+    /// The memory of large values that have left the cache, and that callers still hold.
+    pub held_bytes: u64,
 }
 
 impl Stats {

@@ -73,7 +73,7 @@ impl Cache {
     pub fn get_entry(&self, key: impl AsRef<[u8]>) -> Option<Entry> {
         let shards = self.shards();
         let (key, now) = (shards.key(key.as_ref()), shards.clock().now_for_one_try());
-        shards.read_locked(key.bytes, key.hash, &mut { now }, |hit| {
+        shards.read_locked::<true, _>(key.bytes, key.hash, &mut { now }, |hit| {
             // Another thread may have moved the time on since the entry was found to be live.
             let last = |record: Record| record.due().before(Duration::from_millis(1));
             hit.map(|record| Entry::new(record, shards.clock().refresh(now).min(last(record))))

@@ -134,7 +134,8 @@ impl Cache {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn stats(&self) -> Stats {
-        let mut stats = self.shards().stats();
+        let mut stats = self.shards().stats(self.room().taken());
+        stats.held_bytes = self.room().held() as u64;
         // As in `len`.
         let limits = self.room().limits();
         stats.index_bytes = stats.index_bytes.min(self.capacity() as u64);

@@ -5,6 +5,7 @@
 mod builder;
 mod copy;
 mod expiry;
+mod guard;
 mod handle;
 mod iter;
 mod load;
@@ -20,6 +21,7 @@ mod write;
 
 pub use self::builder::Builder;
 pub use self::copy::{RANKS, SegmentCopy};
+pub use self::guard::{Guard, Lookup};
 pub use self::handle::Cache;
 pub use self::iter::{Entry, Iter, Keys};
 pub use self::read_through::ReadThrough;

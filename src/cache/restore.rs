@@ -2,7 +2,7 @@
 
 use super::handle::Cache;
 use crate::store::{Key, Life};
-use crate::time::{Clock, Expiry, Time};
+use crate::time::{Clock, Expiry, Refresh, Time};
 use crate::write::Intent;
 
 /// What became of an entry from a snapshot.
@@ -15,8 +15,8 @@ pub enum RestoreOutcome {
     Present,
 }
 
-/// A key, its value and its expiry.
-pub type Saved<'a> = (&'a [u8], &'a [u8], Expiry);
+/// A key, its value, its expiry and its time to refresh.
+pub type Saved<'a> = (&'a [u8], &'a [u8], Expiry, Refresh);
 
 /// Entries whose buckets are loading at once, which is about as many as a processor keeps up with.
 const BATCH: usize = 16;
@@ -42,21 +42,26 @@ impl Cache {
     ) {
         let (shards, writer) = (self.shards(), self.writer());
         let reading = shards.clock().now_for_one_try();
-        let mut batch: Vec<(Key, &[u8], Expiry)> = Vec::with_capacity(BATCH);
+        let mut batch: Vec<(Key, &[u8], Expiry, Refresh)> = Vec::with_capacity(BATCH);
         loop {
             let next = entries.by_ref().take(BATCH);
-            batch.extend(next.map(|it| (shards.key_to_write(it.0), it.1, it.2)));
+            batch.extend(next.map(|it| (shards.key_to_write(it.0), it.1, it.2, it.3)));
             if batch.is_empty() {
                 return;
             }
-            for (key, value, saved) in batch.drain(..) {
+            for (key, value, saved, refresh) in batch.drain(..) {
                 let life_at = |now| adopt(saved, shards.lifetimes().expiry(now, None), now);
                 let now = shards.clock().refresh(reading);
                 if life_at(now).expiry.due() <= now {
                     report(RestoreOutcome::Expired);
                     continue;
                 }
-                let intent = |_: &mut _, now| Intent::Restore(life_at(now));
+                let intent = |_: &mut _, now| {
+                    Intent::Restore(Life {
+                        refresh,
+                        ..life_at(now)
+                    })
+                };
                 let stored = writer.notifying(|it| writer.store(key, value, reading, it, intent));
                 report(match stored {
                     Ok(true) => RestoreOutcome::Stored,
@@ -104,8 +109,14 @@ mod tests {
             let cache = builder.build().unwrap();
             for longest in [4, 3_000, 100].repeat(10) {
                 let keys: Vec<_> = (0..300).map(|_| random.u16(..900).to_le_bytes()).collect();
-                let records = (keys.iter())
-                    .map(|key| (&key[..], &bytes[..random.usize(..longest)], Expiry::NEVER));
+                let records = (keys.iter()).map(|key| {
+                    (
+                        &key[..],
+                        &bytes[..random.usize(..longest)],
+                        Expiry::NEVER,
+                        Refresh::DEFAULT,
+                    )
+                });
                 let (before, mut outcomes) = (cache.stats(), Vec::new());
                 cache.restore_many(records, |outcome| outcomes.push(outcome));
                 cache.check(0);

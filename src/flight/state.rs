@@ -29,6 +29,8 @@ pub enum Outcome {
     Failed(AnyError),
     /// With nothing to share. Any waiters start again.
     Void,
+    /// With an answer that must not be shared. Each waiter leads a load of its own.
+    Passed,
 }
 
 /// How a caller waits.
@@ -63,7 +65,7 @@ pub struct Flight {
 
 struct State {
     phase: Phase,
-    /// Tickets ever given, and those still held.
+    /// Tickets ever given, and those still held. Each leader of a flight that was passed holds one too.
     given: u64,
     held: usize,
     /// The holders that have begun to wait. A batch holds many tickets and waits on one at a time.
@@ -114,6 +116,12 @@ impl Flight {
         matches!(self.state.lock().phase, Phase::Ended(_))
     }
 
+    /// Whether it has ended, and nobody may yet store a value by its right.
+    pub fn is_spent(&self) -> bool {
+        let state = self.state.lock();
+        matches!(state.phase, Phase::Ended(_)) && (!state.is_passed() || state.held == 0)
+    }
+
     /// Gives a ticket unless the flight has ended. It must be [given back](Self::leave).
     pub fn join(&self) -> Option<Ticket> {
         let mut state = self.state.lock();
@@ -134,6 +142,10 @@ impl Flight {
         let heir = last.and_then(|(&last, sleeper)| (last > ticket).then_some(sleeper.mode));
         let grace = state.sleepers.get(&ticket).and_then(|it| it.grace.as_ref());
         let step = match (&state.phase, heir) {
+            (Phase::Ended(Outcome::Passed), _) => {
+                state.held += 1;
+                return Step::Lead;
+            }
             (Phase::Ended(outcome), _) => return Step::Take(outcome.clone()),
             (Phase::Led, _) | (_, Some(Mode::Blocking)) => Step::Sleep,
             (Phase::Vacant(Vacancy::Abandoned), Some(_)) if grace.is_none_or(Grace::lasts) => {
@@ -169,13 +181,16 @@ impl Flight {
         let was_last = state.sleepers.range(ticket..).next().is_none();
         match state.phase {
             Phase::Vacant(_) if was_last => (state.offer_lead(), state.held == 0),
-            _ => (Wakers::default(), false),
+            _ => (Wakers::default(), state.is_passed() && state.held == 0),
         }
     }
 
     /// The leader gives up. With no waiters, that ends the flight.
     pub fn vacate(&self, vacancy: Vacancy) -> Wakers {
         let mut state = self.state.lock();
+        if state.leave_if_passed() {
+            return Wakers::default();
+        }
         state.phase = Phase::Vacant(vacancy);
         state.offer_lead()
     }
@@ -183,6 +198,9 @@ impl Flight {
     /// `outcome` is called only if the flight has waiters.
     pub fn end(&self, outcome: impl FnOnce() -> Outcome) -> Wakers {
         let mut state = self.state.lock();
+        if state.leave_if_passed() {
+            return Wakers::default();
+        }
         let is_awaited = state.held > 0;
         state.phase = Phase::Ended(if is_awaited { outcome() } else { Outcome::Void });
         state.wakers()
@@ -190,6 +208,16 @@ impl Flight {
 }
 
 impl State {
+    fn is_passed(&self) -> bool {
+        matches!(self.phase, Phase::Ended(Outcome::Passed))
+    }
+
+    /// The leaders of a flight that was passed have nobody to serve.
+    fn leave_if_passed(&mut self) -> bool {
+        self.held -= usize::from(self.is_passed());
+        self.is_passed()
+    }
+
     /// Wakes all the waiters, since the last may be a future that nobody is polling.
     fn offer_lead(&mut self) -> Wakers {
         if self.held == 0 {

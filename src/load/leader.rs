@@ -4,13 +4,14 @@ use std::future::poll_fn;
 use std::panic::{self, AssertUnwindSafe};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
 use super::loader::Loaded;
 use crate::flight::{AnyError, Flight, Outcome, Vacancy, Wakers};
 use crate::shard::{Count, ShardState};
-use crate::store::Key;
+use crate::store::{Hash, Key};
 use crate::time::Time;
 use crate::write::{Intent, Notifier, Writer};
 
@@ -19,8 +20,8 @@ pub enum Purpose {
     Fill,
     /// The key has a value that is of no use.
     Replace,
-    /// The key has a value that is near its deadline.
-    Refresh,
+    /// The key has a value that is due for one. After a failure, the next waits for so long.
+    Refresh(Duration),
 }
 
 /// What a loader has found.
@@ -31,6 +32,8 @@ pub enum Answer<'a> {
     /// A value that has no bytes to store or to share.
     #[cfg_attr(not(feature = "serde"), expect(dead_code))]
     Unencodable,
+    /// A value for its own caller alone.
+    Private,
 }
 
 /// The duty to end a flight. Dropped unfinished, for whatever reason, it leaves that to a waiter.
@@ -40,6 +43,8 @@ pub struct Leader<'a> {
     /// `None` once the duty is done.
     flight: Option<Arc<Flight>>,
     pub purpose: Purpose,
+    /// A large value that it has stored, as that lies in the heap.
+    pub stored: Option<Bytes>,
 }
 
 impl<'a> Leader<'a> {
@@ -50,7 +55,17 @@ impl<'a> Leader<'a> {
             key,
             flight,
             purpose,
+            stored: None,
         }
+    }
+
+    /// Hands the duty to one who will make a [new](Self::new) leader of these.
+    pub fn into_parts(mut self) -> (Hash, Arc<Flight>, Purpose) {
+        (
+            self.key.hash,
+            self.flight.take().expect("a flight that has not ended"),
+            self.purpose,
+        )
     }
 
     pub fn key(&self) -> Bytes {
@@ -101,44 +116,42 @@ impl<'a> Leader<'a> {
 
     fn store(&mut self, answer: Answer, notifier: &mut Notifier) -> Wakers {
         let Self { writer, key, .. } = *self;
-        let flight = self.flight();
+        let flight = self.flight.as_ref().expect("a flight that has not ended");
         let reading = match answer {
-            Answer::Value(loaded) if loaded.has_deadline() => writer.shards().clock().now(),
+            Answer::Value(loaded) => loaded.reading(writer),
             _ => writer.shards().clock().now_if_needed(),
         };
-        let is_stored = match answer {
-            Answer::Value(loaded) => {
-                let intent = |state: &mut ShardState, now| {
-                    let mut expiry = writer.shards().lifetimes().expiry(now, loaded.ttl);
-                    expiry.deadline = expiry.deadline.min(loaded.not_after);
-                    match state.flights.holds(flight) && now < loaded.not_after {
-                        true => Intent::Insert(writer.life(expiry, now)),
-                        false => Intent::Skip,
-                    }
-                };
-                // A refusal is counted, and the callers have their value all the same.
-                writer.store(key, &loaded.value, reading, notifier.removals(), intent) == Ok(true)
-            }
-            Answer::Absent | Answer::Unencodable => false,
-        };
-        if !is_stored {
+        // A refusal is counted, and the callers have their value all the same.
+        let is_stored = matches!(answer, Answer::Value(loaded) if {
+            let intent = |state: &mut ShardState, now| match state.flights.holds(flight) && now < loaded.not_after {
+                true => Intent::Insert(loaded.life(writer, now)),
+                false => Intent::Skip,
+            };
+            let (entry, removals) = ((key, &loaded.value[..]), notifier.removals());
+            writer.store_and_share(entry, reading, removals, intent, &mut self.stored) == Ok(true)
+        });
+        if !is_stored && self.purpose != Purpose::Fill {
             let (shard, removals) = (writer.shards().of(key), notifier.removals());
             writer.change_unreported(shard, reading, removals, |state, cx| {
-                match (state.flights.holds(flight), self.purpose) {
-                    (false, _) => {}
-                    (true, Purpose::Fill) => state.flights.cancel(key.bytes),
+                if state.flights.holds(flight) {
                     // The old value is known to be out of date.
-                    (true, _) => _ = writer.remove_from(state, key, cx, |_| ())?,
+                    writer.remove_from(state, key, cx, |_| ())?;
                 }
                 Ok(())
             });
         }
         // Cloning `Bytes` runs none of the user's code, but may allocate.
         let wakers = flight.end(|| match answer {
-            Answer::Value(loaded) => Outcome::Answered(Some(loaded.value.clone())),
+            Answer::Value(loaded) => {
+                Outcome::Answered(Some(self.stored.as_ref().unwrap_or(&loaded.value).clone()))
+            }
             Answer::Absent => Outcome::Answered(None),
             Answer::Unencodable => Outcome::Void,
+            Answer::Private => Outcome::Passed,
         });
+        if !is_stored && flight.is_spent() {
+            unlist(writer, key, flight);
+        }
         self.flight = None;
         wakers
     }
@@ -161,7 +174,8 @@ impl<'a> Leader<'a> {
     }
 
     /// Ends a flight that is not worth leading, so that its waiters start again.
-    pub fn disband(self) {
+    pub fn disband(mut self) {
+        self.purpose = Purpose::Fill;
         Self::resign(&mut [self], |flight| flight.end(|| Outcome::Void));
     }
 
@@ -169,12 +183,12 @@ impl<'a> Leader<'a> {
     fn resign(leaders: &mut [Self], end: impl Fn(&Flight) -> Wakers) {
         let mut wakers = Wakers::default();
         for leader in leaders {
-            if leader.purpose == Purpose::Refresh && leader.flight.is_some() {
-                leader.pause();
+            if let (Purpose::Refresh(pause), Some(_)) = (leader.purpose, &leader.flight) {
+                leader.pause(pause);
             }
             if let Some(flight) = leader.flight.take() {
                 wakers.append(end(&flight));
-                if flight.has_ended() {
+                if flight.is_spent() {
                     unlist(leader.writer, leader.key, &flight);
                 }
             }
@@ -182,17 +196,14 @@ impl<'a> Leader<'a> {
     }
 
     /// Puts the key's next refresh off.
-    fn pause(&self) {
+    fn pause(&self, pause: Duration) {
         let Self { writer, key, .. } = *self;
         if !writer.shards().id().is_locked_here() {
             // This may run during a panic, when a second one, in the user's clock, would abort.
             let now = panic::catch_unwind(AssertUnwindSafe(|| writer.shards().clock().now()));
             let now = now.unwrap_or_else(|_| writer.shards().clock().refresh(Time::START));
             let pauses = &mut writer.shards().of(key).lock.write().pauses;
-            pauses.add(
-                key.hash,
-                now.after(writer.shards().lifetimes().refresh_pause()),
-            );
+            pauses.add(key.hash, now.after(pause));
         }
     }
 }

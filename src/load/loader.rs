@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::time::Time;
+use crate::store::Life;
+use crate::time::{Refresh, Time};
+use crate::write::Writer;
 
-/// A value from a loader, with a time to live of its own if it needs one.
+/// A value from a loader, with a time to live and a time to refresh of its own if it needs them.
 ///
 /// A loader may also return a plain `Bytes`, `Vec<u8>`, `String`, `&[u8]`, `&str` or byte array. Such a
 /// value gets the cache's default [time to live](crate::Builder::time_to_live).
@@ -22,6 +24,7 @@ pub struct Loaded {
     pub(crate) ttl: Option<Duration>,
     /// A cap on the deadline, which unlike `ttl` does not move with the time that the load takes.
     pub(crate) not_after: Time,
+    refresh_after: Option<Duration>,
 }
 
 impl Loaded {
@@ -50,8 +53,46 @@ impl Loaded {
         Self { not_after, ..self }
     }
 
-    pub(crate) fn has_deadline(&self) -> bool {
-        self.ttl.is_some() || self.not_after != Time::NEVER
+    /// Has the value refreshed once it is `age` old, whatever the cache's
+    /// [`refresh_ahead`](crate::Builder::refresh_ahead). The first loading call after that runs its loader,
+    /// or the first [`lookup`](crate::Cache::lookup) gets [`Stale`](crate::Lookup::Stale).
+    ///
+    /// After a refresh that fails, the next waits for a tenth of the time from `age` to the deadline. The
+    /// entry takes up to 23 more bytes.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let page = ringbin::Loaded::with_ttl("<p>", Duration::from_secs(3_600))
+    ///     .refresh_after(Duration::from_secs(60));
+    /// ```
+    #[must_use]
+    pub fn refresh_after(self, age: Duration) -> Self {
+        Self {
+            refresh_after: Some(age),
+            ..self
+        }
+    }
+
+    /// The same, with another value.
+    pub(crate) fn with_value(&self, value: Bytes) -> Self {
+        Self { value, ..*self }
+    }
+
+    /// A reading of the clock, if storing it takes one.
+    pub(crate) fn reading(&self, writer: Writer) -> Time {
+        match self.ttl.or(self.refresh_after).is_some() || self.not_after != Time::NEVER {
+            true => writer.shards().clock().now(),
+            false => writer.shards().clock().now_if_needed(),
+        }
+    }
+
+    /// Its life, if it is stored at `now`.
+    pub(crate) fn life(&self, writer: Writer, now: Time) -> Life {
+        let mut expiry = writer.shards().lifetimes().expiry(now, self.ttl);
+        expiry.deadline = expiry.deadline.min(self.not_after);
+        let life = writer.life(expiry, now);
+        let refresh = (self.refresh_after).map_or(life.refresh, |age| Refresh::at(now.after(age)));
+        Life { refresh, ..life }
     }
 }
 
@@ -61,6 +102,7 @@ impl From<Bytes> for Loaded {
             value,
             ttl: None,
             not_after: Time::NEVER,
+            refresh_after: None,
         }
     }
 }

@@ -9,8 +9,7 @@ use bytes::Bytes;
 
 use super::leader::{Answer, Leader, Purpose};
 use super::loader::Loaded;
-use super::roles::Role;
-use super::single::{deadline_to_watch, if_refresh_is_due};
+use super::roles::{Role, if_due, refresh_time};
 use super::waiter::{Turn, Waiter};
 use crate::flight::{Mode, Outcome};
 use crate::shard::BATCH;
@@ -43,13 +42,13 @@ impl<'a> Batch<'a> {
         let mut hashed = [Key::default(); BATCH];
         for keys in keys.chunks(BATCH) {
             let (hashed, first) = (shards.keys(keys, &mut hashed), values.len());
-            let mut deadlines = [Time::NEVER; BATCH];
+            let mut times = [Time::NEVER; BATCH];
             shards.read_batch(hashed, |at, record| {
-                deadlines[at] = record.map_or(Time::NEVER, |it| deadline_to_watch(shards, it));
+                times[at] = record.map_or(Time::NEVER, |it| refresh_time(shards, it));
                 values.push(record.map(|record| record.to_bytes()));
             });
-            for ((at, &key), deadline) in (first..).zip(hashed).zip(deadlines) {
-                let ageing = if_refresh_is_due(shards, deadline);
+            for ((at, &key), time) in (first..).zip(hashed).zip(times) {
+                let ageing = if_due(shards, time);
                 if values[at].is_none() || ageing.is_some() {
                     wanted.push(Wanted { at, key, ageing });
                 }
@@ -137,9 +136,7 @@ impl<'a> Progress<'a> {
 
     fn enter(&mut self, wanted: Wanted<'a>) {
         let role = match wanted.ageing {
-            Some(deadline) => {
-                Role::after_ageing_hit(self.writer, wanted.key, deadline).map(Role::Leader)
-            }
+            Some(time) => Role::after_ageing_hit(self.writer, wanted.key, time).map(Role::Leader),
             None => Some(Role::after_miss(self.writer, wanted.key, None)),
         };
         match role {
@@ -153,7 +150,7 @@ impl<'a> Progress<'a> {
     fn take_turn(&mut self, wanted: Wanted<'a>, turn: Turn<'a>) {
         match turn {
             Turn::Take(Outcome::Answered(value)) => self.values[wanted.at] = value,
-            Turn::Take(Outcome::Failed(_) | Outcome::Void) => self.enter(wanted),
+            Turn::Take(_) => self.enter(wanted),
             Turn::Lead(leader) => {
                 self.leaders.push(leader);
                 self.led.push(wanted);
@@ -199,13 +196,14 @@ impl<'a> Progress<'a> {
                 let answers = found.iter().map(Option::as_ref);
                 let answers = answers.map(|it| it.map_or(Answer::Absent, Answer::Value));
                 Leader::finish(&mut self.leaders, answers);
-                for (wanted, loaded) in led.iter().zip(found) {
-                    self.values[wanted.at] = loaded.map(|loaded| loaded.value);
+                for ((wanted, loaded), leader) in led.iter().zip(found).zip(&mut self.leaders) {
+                    self.values[wanted.at] = leader.stored.take().or(loaded.map(|it| it.value));
                 }
                 Ok(())
             }
             Err(error) => {
-                let is_needed = (self.leaders.iter()).any(|it| it.purpose != Purpose::Refresh);
+                let is_needed =
+                    (self.leaders.iter()).any(|it| !matches!(it.purpose, Purpose::Refresh(_)));
                 Leader::fail(&mut self.leaders, None);
                 if is_needed { Err(error) } else { Ok(()) }
             }

@@ -9,10 +9,10 @@ mod roles;
 mod single;
 mod waiter;
 
-#[cfg(feature = "serde")]
-pub use self::leader::Answer;
+pub use self::leader::{Answer, Leader, Purpose};
 pub use self::loader::{Loaded, Loader};
 pub use self::many::Batch;
+pub use self::roles::{if_due, refresh_time};
 #[cfg(feature = "serde")]
 pub use self::single::Value;
-pub use self::single::{Failure, Found, Own, block, load_one, read_before_load};
+pub use self::single::{Claim, Failure, Found, Own, block, claim, load_one, read_before_load};

@@ -8,8 +8,8 @@ use bytes::Bytes;
 
 use super::leader::{Leader, Purpose};
 use super::waiter::Waiter;
-use crate::shard::ShardState;
-use crate::store::Key;
+use crate::shard::{ShardState, Shards};
+use crate::store::{Key, Record};
 use crate::time::Time;
 use crate::write::Writer;
 
@@ -40,14 +40,10 @@ impl<'a> Role<'a> {
         })
     }
 
-    /// Begins the refresh of an entry that a hit found to have `deadline`, if that is for this
+    /// Begins the refresh of an entry that a hit found to be `due` for one, if that is for this
     /// caller to do.
     #[inline(never)]
-    pub fn after_ageing_hit(
-        writer: Writer<'a>,
-        key: Key<'a>,
-        deadline: Time,
-    ) -> Option<Leader<'a>> {
+    pub fn after_ageing_hit(writer: Writer<'a>, key: Key<'a>, due: Time) -> Option<Leader<'a>> {
         let (now, lock) = (writer.shards().clock().now(), &writer.shards().of(key).lock);
         let is_free = |state: &ShardState| {
             let flight = state.flights.get(key.bytes);
@@ -59,12 +55,31 @@ impl<'a> Role<'a> {
         }
         let state = &mut *lock.write();
         let found = state.segment.find(key, now).ok()??;
-        if !is_free(state) || found.1.expiry().deadline != deadline {
+        if !is_free(state) || refresh_time(writer.shards(), found.1) != due {
             return None;
         }
+        let pause = (writer.shards().lifetimes())
+            .refresh_pause(found.1.refresh(), found.1.expiry().deadline);
         state.pauses.prune(now);
         writer.shards().counters().refreshes.add();
         let flight = state.flights.begin(key.bytes);
-        Some(Leader::new(writer, key, flight, Purpose::Refresh))
+        Some(Leader::new(writer, key, flight, Purpose::Refresh(pause)))
     }
+}
+
+/// When a record is due for a refresh, which may be never.
+#[inline(always)]
+pub fn refresh_time(shards: &Shards, record: Record) -> Time {
+    match (record.refresh().own(), shards.lifetimes().refresh_window) {
+        (Some(own), _) => own,
+        (None, Some(_)) => shards.lifetimes().refresh_time(record.expiry().deadline),
+        (None, None) => Time::NEVER,
+    }
+}
+
+/// It may read the clock, so hold no lock.
+#[inline(always)]
+pub fn if_due(shards: &Shards, refresh: Time) -> Option<Time> {
+    let clock = shards.clock();
+    Some(refresh).filter(|&it| it != Time::NEVER && !clock.is_well_before(it) && it <= clock.now())
 }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::leader::{Answer, Leader};
 use super::loader::Loaded;
-use super::roles::Role;
+use super::roles::{Role, if_due, refresh_time};
 use super::waiter::Turn;
 use crate::flight::{AnyError, Mode, Outcome};
 use crate::shard::Shards;
@@ -19,10 +19,9 @@ use crate::write::Writer;
 /// What a call has found before it loads.
 pub enum Found<V> {
     Nothing,
-    /// Bytes that do not decode.
-    #[cfg_attr(not(feature = "serde"), expect(dead_code))]
+    /// Bytes that are of no use.
     Unusable(Bytes),
-    /// A value that is due for a refresh, and its deadline.
+    /// A value that is due for a refresh, and since when.
     Ageing(V, Time),
 }
 
@@ -30,11 +29,18 @@ pub enum Found<V> {
 pub trait Value {
     /// What to store, if it has come from a loader.
     fn answer(&self) -> Answer<'_>;
+
+    /// Takes the bytes that were `stored` in the place of its own, if it has a use for them.
+    fn keep(&mut self, _stored: Bytes) {}
 }
 
 impl Value for Loaded {
     fn answer(&self) -> Answer<'_> {
         Answer::Value(self)
+    }
+
+    fn keep(&mut self, stored: Bytes) {
+        self.value = stored;
     }
 }
 
@@ -76,39 +82,73 @@ pub fn block<T>(call: impl Future<Output = T>) -> T {
     }
 }
 
-/// The deadline of a record, if it is one that a refresh could be due for.
-#[inline(always)]
-pub(super) fn deadline_to_watch(shards: &Shards, record: Record) -> Time {
-    match shards.lifetimes().refresh_window {
-        Some(_) if !record.is_short_lived() => record.expiry().deadline,
-        _ => Time::NEVER,
-    }
-}
-
-#[inline(always)]
-pub(super) fn if_refresh_is_due(shards: &Shards, deadline: Time) -> Option<Time> {
-    Some(deadline)
-        .filter(|&it| it != Time::NEVER && shards.lifetimes().is_refresh_due(it, shards.clock()))
-}
-
 /// A loading call's one counted read. `copy` runs under the lock, and must be none of the user's code.
-/// With its result comes the entry's deadline, if a refresh is due.
+/// With its result comes the entry's time to refresh, if that has come.
 #[inline(always)]
 pub fn read_before_load<V>(
     shards: &Shards,
     key: &[u8],
     copy: impl FnOnce(Record) -> V,
 ) -> Option<(V, Option<Time>)> {
-    let (value, deadline) = shards.read(
+    let (value, refresh) = shards.read(
         shards.key(key),
         #[inline(always)]
-        |record| Some((copy(record), deadline_to_watch(shards, record))),
+        |record| Some((copy(record), refresh_time(shards, record))),
     )?;
-    Some((value, if_refresh_is_due(shards, deadline)))
+    Some((value, if_due(shards, refresh)))
 }
 
-/// The rest of a loading call. `decode` gives back the bytes that are of no use, and `source`
-/// is polled only if this caller has to load.
+/// What a caller that may have to load comes away with.
+pub enum Claim<'a, V, E> {
+    /// The cache's value, or another load's outcome.
+    Answered(Result<Option<V>, E>),
+    /// The duty to load, and any value that is to be refreshed.
+    Lead(Leader<'a>, Option<V>),
+}
+
+/// Waits for an answer or the lead. `decode` gives back the bytes that are of no use.
+pub async fn claim<'a, V, E: Failure>(
+    writer: Writer<'a>,
+    key: &'a [u8],
+    found: Found<V>,
+    mode: Mode,
+    decode: impl Fn(Bytes) -> Result<V, Bytes>,
+) -> Claim<'a, V, E> {
+    writer.shards().id().enter();
+    let key = writer.shards().key_to_write(key);
+    let mut unusable = match found {
+        Found::Nothing => None,
+        Found::Unusable(bytes) => Some(bytes),
+        Found::Ageing(old, due) => {
+            return match Role::after_ageing_hit(writer, key, due) {
+                Some(leader) => Claim::Lead(leader, Some(old)),
+                None => Claim::Answered(Ok(Some(old))),
+            };
+        }
+    };
+    loop {
+        let turn = match Role::after_miss(writer, key, unusable.as_deref()) {
+            Role::Leader(leader) => Turn::Lead(leader),
+            Role::Reader(bytes) => Turn::Take(Outcome::Answered(Some(bytes))),
+            Role::Waiter(waiter) => waiter.wait(mode).await,
+        };
+        match turn {
+            Turn::Lead(leader) => return Claim::Lead(leader, None),
+            Turn::Take(Outcome::Answered(bytes)) => match bytes.map(&decode).transpose() {
+                Ok(value) => return Claim::Answered(Ok(value)),
+                Err(bytes) => unusable = Some(bytes),
+            },
+            Turn::Take(Outcome::Failed(error)) => {
+                if let Some(error) = E::adopt(error) {
+                    return Claim::Answered(Err(error));
+                }
+            }
+            Turn::Take(_) => {}
+        }
+    }
+}
+
+/// The rest of a loading call. `source` is polled only if this caller has to load.
 pub async fn load_one<V: Value, E: Failure>(
     writer: Writer<'_>,
     key: &[u8],
@@ -117,52 +157,22 @@ pub async fn load_one<V: Value, E: Failure>(
     decode: impl Fn(Bytes) -> Result<V, Bytes>,
     source: Pin<&mut impl Future<Output = Result<Option<V>, E>>>,
 ) -> Result<Option<V>, E> {
-    writer.shards().id().enter();
-    let key = writer.shards().key_to_write(key);
-    let mut unusable = match found {
-        Found::Nothing => None,
-        Found::Unusable(bytes) => Some(bytes),
-        Found::Ageing(old, deadline) => {
-            let Some(leader) = Role::after_ageing_hit(writer, key, deadline) else {
-                return Ok(Some(old));
-            };
-            return Ok(lead(leader, source).await.unwrap_or(Some(old)));
-        }
+    let (mut leader, old) = match claim(writer, key, found, mode, decode).await {
+        Claim::Answered(answer) => return answer,
+        Claim::Lead(leader, old) => ([leader], old),
     };
-    let leader = loop {
-        let outcome = match Role::after_miss(writer, key, unusable.as_deref()) {
-            Role::Leader(leader) => break leader,
-            Role::Reader(bytes) => Outcome::Answered(Some(bytes)),
-            Role::Waiter(waiter) => match waiter.wait(mode).await {
-                Turn::Lead(leader) => break leader,
-                Turn::Take(outcome) => outcome,
-            },
-        };
-        match outcome {
-            Outcome::Answered(None) => return Ok(None),
-            Outcome::Answered(Some(bytes)) => match decode(bytes) {
-                Ok(value) => return Ok(Some(value)),
-                Err(bytes) => unusable = Some(bytes),
-            },
-            Outcome::Failed(error) => E::adopt(error).map_or(Ok(()), Err)?,
-            Outcome::Void => {}
-        }
-    };
-    lead(leader, source).await
-}
-
-async fn lead<V: Value, E: Failure>(
-    leader: Leader<'_>,
-    source: Pin<&mut impl Future<Output = Result<Option<V>, E>>>,
-) -> Result<Option<V>, E> {
-    let leader = &mut [leader];
-    let result = Leader::run(leader, source).await;
-    match &result {
-        Ok(value) => {
+    match Leader::run(&leader, source).await {
+        Ok(mut value) => {
             let answer = value.as_ref().map_or(Answer::Absent, V::answer);
-            Leader::finish(leader, std::iter::once(answer));
+            Leader::finish(&mut leader, std::iter::once(answer));
+            if let Some((value, stored)) = value.as_mut().zip(leader[0].stored.take()) {
+                value.keep(stored);
+            }
+            Ok(value)
         }
-        Err(error) => Leader::fail(leader, error.share()),
+        Err(error) => {
+            Leader::fail(&mut leader, error.share());
+            old.map(Some).ok_or(error)
+        }
     }
-    result
 }

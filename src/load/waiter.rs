@@ -93,7 +93,7 @@ impl<'a> Waiter<'a> {
         let leader = Leader::new(writer, key, Arc::clone(&self.flight), self.purpose);
         writer.shards().id().enter();
         let lock = &writer.shards().of(key).lock;
-        if lock.read().flights.holds(&self.flight) {
+        if self.flight.has_ended() || lock.read().flights.holds(&self.flight) {
             return Turn::Lead(leader);
         }
         // A write has cancelled the flight, so there may be a value or a newer load to be had.

@@ -139,6 +139,11 @@ impl Heap {
         }
     }
 
+    /// The bytes of the blocks that only callers hold.
+    pub fn held(&self) -> usize {
+        self.common.held.load(Relaxed)
+    }
+
     pub fn has_values(&self) -> bool {
         self.lanes().iter().any(|lane| lane.has_values())
     }

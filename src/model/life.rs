@@ -8,8 +8,16 @@ use super::op::AGES;
 pub struct Life {
     pub deadline: Option<u128>,
     pub idle: Option<u128>,
-    /// Whether it was written within the refresh window, and so is never refreshed.
-    pub is_short_lived: bool,
+    pub refresh: Due,
+}
+
+/// When an entry is refreshed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Due {
+    InWindow,
+    /// It was written within the window.
+    Never,
+    At(u128),
 }
 
 impl Life {
@@ -32,7 +40,15 @@ impl Life {
     }
 
     pub fn set_deadline(&mut self, deadline: Option<u128>) {
-        (self.deadline, self.is_short_lived) = (deadline, false);
+        self.deadline = deadline;
+        if self.refresh == Due::Never {
+            self.refresh = Due::InWindow;
+        }
+    }
+
+    pub fn refreshed_after(self, now: u128, age: Option<Duration>) -> Self {
+        let refresh = after(now, age).map_or(self.refresh, Due::At);
+        Self { refresh, ..self }
     }
 
     pub fn ttl(self, now: u128) -> Option<Duration> {

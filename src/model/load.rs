@@ -16,7 +16,7 @@ use super::life::Life;
 use super::op::{Answer, NEVER_STORED, Op, Workload, retains, ttl};
 use super::setup::Setup;
 use super::watch::Watch;
-use crate::{Cache, Loaded, Stats, Update};
+use crate::{Cache, Loaded, Lookup, Stats, Update};
 
 /// More than the cache reads at once, so that a batch crosses its seams.
 const BATCH: usize = 40;
@@ -30,6 +30,8 @@ enum Call {
     GetOrInsertWith,
     Many,
     ManyAsync,
+    /// Its guard is passed if the source has no value, and dropped if that fails.
+    Lookup,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,7 +55,8 @@ pub type Outcome = Result<Vec<Option<Bytes>>, Failure>;
 /// What the end of a load does to its key.
 #[derive(Debug)]
 pub enum Landing {
-    Stores(Bytes, Option<Duration>),
+    /// A value, its time to live, and the age at which it is refreshed.
+    Stores(Bytes, Option<Duration>, Option<Duration>),
     /// A refresh has found nothing that can be stored.
     Removes,
     /// A write has cancelled the load, which may still make room for a value of this length.
@@ -84,6 +87,7 @@ pub struct Load {
     /// The keys, and what the source has for each. If a key repeats, the first counts.
     rows: Vec<(Bytes, Option<Bytes>)>,
     ttl: Option<Duration>,
+    refresh_after: Option<Duration>,
     /// A call that the loader makes on the cache, often for a key that it is loading.
     pub meddling: Option<Op>,
 }
@@ -96,7 +100,15 @@ impl Load {
         cache: &Cache,
     ) -> Self {
         use Call::*;
-        let call = choices.pick(&[GetOrLoad, Shared, Async, GetOrInsertWith, Many, ManyAsync]);
+        let call = choices.pick(&[
+            GetOrLoad,
+            Shared,
+            Async,
+            GetOrInsertWith,
+            Many,
+            ManyAsync,
+            Lookup,
+        ]);
         let keys = match call {
             Many | ManyAsync => workload.keys(choices, BATCH),
             _ => vec![workload.key(choices)],
@@ -128,6 +140,7 @@ impl Load {
             fate,
             rows,
             ttl: choices.maybe(2, ttl),
+            refresh_after: choices.maybe(4, ttl),
             meddling,
         }
     }
@@ -147,10 +160,15 @@ impl Load {
     }
 
     fn loaded(&self, key: &[u8]) -> Option<Loaded> {
-        self.source(key).map(|value| match self.ttl {
+        let loaded = self.source(key).map(|value| match self.ttl {
             Some(ttl) => Loaded::with_ttl(value, ttl),
             None => value.into(),
-        })
+        })?;
+        Some(
+            self.refresh_after
+                .into_iter()
+                .fold(loaded, Loaded::refresh_after),
+        )
     }
 
     fn is_dropped(&self) -> bool {
@@ -187,6 +205,21 @@ impl Load {
                 let load = async { self.unless_stalled(one()).await };
                 poll_once(cache.get_or_load_async(&keys[0], load))?.map(alone)
             }
+            Call::Lookup => {
+                let (old, guard) = match cache.lookup(&keys[0]) {
+                    Lookup::Hit(entry) => return Ok(copies([Some(entry.value)])),
+                    Lookup::Stale(entry, guard) => (Some(entry.value), guard),
+                    Lookup::Miss(guard) => (None, guard),
+                };
+                match one() {
+                    Ok(Some(loaded)) => Ok(alone(Some(guard.insert(loaded)))),
+                    Ok(None) => {
+                        guard.pass();
+                        Ok(alone(None))
+                    }
+                    Err(()) => old.map(Some).map(alone).ok_or(()),
+                }
+            }
             Call::Many => cache.get_or_load_many(&keys, many),
             Call::ManyAsync => {
                 let load = |asked| self.unless_stalled(many(asked));
@@ -210,6 +243,7 @@ impl Load {
         let reads = || self.rows.iter().map(|(key, _)| key).zip(&cached);
         let is_cached = |key: &Bytes| reads().any(|read| read.0 == key && read.1.is_some());
         let (mut asked, mut has_meddled, now) = (Vec::new(), false, model.now());
+        let mut lives = Vec::new();
         // The call holds its hits while the loader runs.
         model.holder().lend(cached.iter().flatten());
         let outcome = self.perform(cache, |keys| {
@@ -218,6 +252,8 @@ impl Load {
             model.expected().loads += 1;
             model.expected().refreshes += keys.iter().filter(|key| is_cached(key)).count() as u64;
             follow_reads(reads(), keys, model, watch);
+            let refreshed = keys.iter().filter(|key| is_cached(key));
+            lives.extend(refreshed.map(|key| (key.clone(), model.life(key))));
             if let Some(op) = &self.meddling {
                 has_meddled = model.meddle(op);
                 watch.see(op, cache);
@@ -250,13 +286,15 @@ impl Load {
             let is_cancelled = meddling.is_some_and(|op| cancels(op, has_meddled, key));
             match self.source(key) {
                 _ if !is_answered => {
-                    is_cached(key).then(|| watch.pause(key, now));
+                    if let Some(&(_, life)) = lives.iter().find(|it| it.0 == key) {
+                        watch.pause(key, life, now);
+                    }
                     Landing::Nothing
                 }
                 Some(value) if is_cancelled => Landing::Cancelled(value.len()),
                 None if is_cancelled => Landing::Nothing,
                 Some(value) if key.len() + value.len() <= cache.max_entry_size() => {
-                    Landing::Stores(value, self.ttl)
+                    Landing::Stores(value, self.ttl, self.refresh_after)
                 }
                 refused => {
                     model.expected().rejections += u64::from(refused.is_some());

@@ -147,9 +147,12 @@ impl Op {
                     false,
                 );
                 if !cache.contains_key(key) {
-                    cache.restore_many([(&key[..], &value[..], expiry)].into_iter(), |outcome| {
-                        is_stored = outcome == RestoreOutcome::Stored;
-                    });
+                    cache.restore_many(
+                        [(&key[..], &value[..], expiry, crate::time::Refresh::DEFAULT)].into_iter(),
+                        |outcome| {
+                            is_stored = outcome == RestoreOutcome::Stored;
+                        },
+                    );
                 }
                 Answer::Flag(is_stored)
             }

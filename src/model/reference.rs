@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::life::{Life, after};
+use super::life::{Due, Life, after};
 use super::load::Landing;
 use super::op::{Answer, Op, retains};
 use super::setup::{Notice, Setup};
 use crate::store::{self, Index, Layout, NewRecord, Usage};
-use crate::time::{Expiry, Time};
+use crate::time::{Expiry, Refresh, Time};
 use crate::{Cache, Entry, InsertError, Policy, RemovalCause, Stats, Update};
 
 /// The slots of two buckets. Fewer keys than this always fit, however they collide.
@@ -46,7 +46,10 @@ impl Held {
         let life = store::Life {
             expiry,
             is_far,
-            is_short_lived: self.life.is_short_lived,
+            refresh: match self.life.refresh {
+                Due::InWindow => Refresh::DEFAULT,
+                _ => Refresh::NEVER,
+            },
         };
         NewRecord::new(key, &self.value, life).len()
     }
@@ -124,7 +127,13 @@ impl Reference {
     ) {
         self.begin(heard, cache);
         match landing {
-            Landing::Stores(value, ttl) => self.write(key, value, self.life_for(*ttl)).unwrap(),
+            Landing::Stores(value, ttl, age) => self
+                .write(
+                    key,
+                    value,
+                    self.life_for(*ttl).refreshed_after(self.now, *age),
+                )
+                .unwrap(),
             Landing::Removes => _ = self.remove(key),
             // It learns that it is cancelled only after it has made room in the heap.
             Landing::Cancelled(len)
@@ -548,9 +557,12 @@ impl Reference {
             payload_bytes: total.payload as u64,
             index_bytes: stats.index_bytes,
             relocated_bytes: stats.relocated_bytes,
+            resident_bytes: stats.resident_bytes,
+            held_bytes: stats.held_bytes,
             ..self.stats
         };
         assert_eq!(stats, expected);
+        assert!(stats.resident_bytes <= cache.capacity() as u64);
         assert_eq!(cache.len(), total.entries);
         assert_eq!(cache.is_empty(), total.entries == 0);
         assert!(stats.payload_bytes + stats.index_bytes <= cache.capacity() as u64);

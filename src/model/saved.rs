@@ -12,7 +12,7 @@ use std::{env, fs, process};
 
 use bytes::Bytes;
 
-use super::life::{Life, after};
+use super::life::{Due, Life, after};
 use super::op::AGES;
 use crate::Cache;
 
@@ -82,8 +82,19 @@ impl Saved {
             let life = Life {
                 deadline: after(now, own.until(record.expiry().deadline)),
                 idle: after(now, own.until(record.expiry().idle)),
-                is_short_lived: false,
+                refresh: (record.refresh().own())
+                    .and_then(|it| after(now, own.until(it)))
+                    .map_or(Due::InWindow, Due::At),
             };
+            match (saved.refresh, life.refresh) {
+                (Due::At(old), Due::At(new)) => {
+                    let had = AGES.as_millis().min(old.saturating_sub(self.at.0));
+                    assert!(
+                        (had.saturating_sub(lost)..=had).contains(&AGES.as_millis().min(new - now))
+                    );
+                }
+                (old, new) => assert!(new == Due::InWindow && !matches!(old, Due::At(_))),
+            }
             let deadline = saved.deadline.or(after(self.at.0, to_live));
             for (old, new) in [(deadline, life.deadline), (saved.idle, life.idle)] {
                 let had = old.map(|due| AGES.as_millis().min(due - self.at.0));

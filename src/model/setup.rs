@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::choices::Choices;
-use super::life::{Life, after};
+use super::life::{Due, Life, after};
 use super::op::Op;
 use crate::store::Hasher;
 use crate::{Builder, Cache, Policy, RemovalCause};
@@ -119,9 +119,11 @@ impl Setup {
         let mut life = Life {
             deadline: after(now, ttl.or(self.to_live)),
             idle: after(now, self.to_idle),
-            is_short_lived: false,
+            refresh: Due::InWindow,
         };
-        life.is_short_lived = life.ends_within(self.refresh_window, now);
+        if life.ends_within(self.refresh_window, now) {
+            life.refresh = Due::Never;
+        }
         life
     }
 

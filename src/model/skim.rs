@@ -154,10 +154,19 @@ impl Follower for Skim {
         for (at, (key, landing)) in landings.iter().enumerate() {
             match landing {
                 // Only the last is sure to be there, since each may evict those before it.
-                Landing::Stores(value, ttl) if at + 1 == landings.len() => {
-                    self.wrote(key, value, self.life_for(*ttl), Ok(()));
+                Landing::Stores(value, ttl, age) if at + 1 == landings.len() => {
+                    self.wrote(
+                        key,
+                        value,
+                        self.life_for(*ttl).refreshed_after(self.now, *age),
+                        Ok(()),
+                    );
                 }
-                Landing::Stores(value, ttl) => self.store(key, value, self.life_for(*ttl)),
+                Landing::Stores(value, ttl, age) => self.store(
+                    key,
+                    value,
+                    self.life_for(*ttl).refreshed_after(self.now, *age),
+                ),
                 Landing::Removes => *self.slot(key) = None,
                 Landing::Cancelled(_) | Landing::Nothing => {}
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::life::{Life, after};
+use super::life::{Due, Life, after};
 use super::op::Op;
 use super::setup::Setup;
 use crate::{Cache, CurvePoint, Stats};
@@ -43,8 +43,15 @@ impl Watch {
         }
     }
 
-    pub fn pause(&mut self, key: &Bytes, now: u128) {
-        let until = after(now, self.window.map(|window| window / 10)).expect("a window");
+    pub fn pause(&mut self, key: &Bytes, life: Life, now: u128) {
+        let window = match (life.refresh, life.deadline) {
+            (Due::At(time), Some(deadline)) => Some(Duration::from_millis(
+                deadline.saturating_sub(time).min(u64::MAX.into()) as u64,
+            )),
+            _ => self.window,
+        };
+        let pause = window.map_or(Duration::from_secs(1), |window| window / 10);
+        let until = after(now, Some(pause)).expect("a pause");
         self.pauses.retain(|pause| now < pause.1);
         self.pauses.push((key.clone(), until));
     }
@@ -54,7 +61,11 @@ impl Watch {
         let mut lasting = self.pauses.iter().filter(|pause| now < pause.1);
         // Another key's pause may hold this one back, if their hashes are equal or many are waiting.
         let is_free = lasting.clone().next().is_none();
-        let is_due = life.ends_within(self.window, now) && !life.is_short_lived;
+        let is_due = match life.refresh {
+            Due::InWindow => life.ends_within(self.window, now),
+            Due::Never => false,
+            Due::At(time) => time <= now,
+        };
         let may = is_due && !lasting.any(|pause| pause.0 == key);
         usize::from(may && is_free)..=usize::from(may)
     }

@@ -173,6 +173,15 @@ impl Room {
         result
     }
 
+    /// The part of the capacity that is not free in the budget.
+    pub fn taken(&self) -> usize {
+        (self.bounds.capacity()).saturating_sub(self.heap.budget().balance().max(0) as usize)
+    }
+
+    pub fn held(&self) -> usize {
+        self.heap.held()
+    }
+
     /// Gives the heap's idle pages back to the system and the segments, once the cache has been cleared.
     pub fn start_afresh(&self, shards: &Shards) {
         self.heap.release(usize::MAX, true);

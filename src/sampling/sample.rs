@@ -52,7 +52,7 @@ impl Name {
     /// Never zero, which is an empty cell.
     #[inline]
     fn fingerprint(self) -> u16 {
-        ((self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u16).max(1)
+        (self.0 ^ self.0 >> u16::BITS) as u16 | 1
     }
 }
 
@@ -62,7 +62,8 @@ pub struct Sample {
     bar: AtomicU64,
     /// The bar for each byte of a large entry.
     slope: u64,
-    /// The highest bar that an entry has had.
+    /// At least the highest bar that an entry has. Once many names are below that, it is [`ALL`], since a
+    /// branch that goes either way costs more than to look in `large`.
     highest: AtomicU64,
     /// The latest keys that were in the sample only by their size. A miss does not know the size.
     large: Box<[AtomicU64]>,
@@ -118,21 +119,17 @@ impl Sample {
         name.is_below(self.bar_for(size))
     }
 
-    /// Whether some entry that a miniature has is so large that its bar is above `name`.
-    #[inline]
-    pub fn has_taken(&self, name: Name) -> bool {
-        name.is_below(self.highest.load(Relaxed))
-    }
-
     /// Whether a miniature may have a key whose size is not known.
-    #[inline]
+    #[inline(always)]
     pub fn may_have(&self, name: Name) -> bool {
         let is_listed = || {
             let row = self.large[name.place(self.large.len())].load(Relaxed);
-            let cells: [_; CELLS] = std::array::from_fn(|at| (row >> (at * 16)) as u16);
-            cells.contains(&name.fingerprint())
+            // Whether any of the four cells of the difference is zero.
+            const ONES: u64 = 0x0001_0001_0001_0001;
+            let difference = row ^ (u64::from(name.fingerprint()) * ONES);
+            difference.wrapping_sub(ONES) & !difference & ONES << 15 != 0
         };
-        name.is_below(self.bar()) || self.has_taken(name) && is_listed()
+        name.is_below(self.highest.load(Relaxed)) && (name.is_below(self.bar()) || is_listed())
     }
 
     /// If an entry of `size` is in the sample, remembers it, and gives the share of it that a miniature
@@ -140,7 +137,14 @@ impl Sample {
     pub fn admit(&self, name: Name, size: usize) -> Option<f64> {
         let bar = Some(self.bar_for(size).min(ALL)).filter(|&bar| name.is_below(bar))?;
         if bar > self.highest.load(Relaxed) {
-            self.highest.store(bar, Relaxed);
+            (self.highest).store(
+                if bar > self.bar().max(ALL / 32) {
+                    ALL
+                } else {
+                    bar
+                },
+                Relaxed,
+            );
         }
         if !self.may_have(name) {
             let row = &self.large[name.place(self.large.len())];
@@ -155,7 +159,7 @@ impl Sample {
     /// The cell of a key's mark, and its first mark in this period. The second is one more.
     #[inline]
     fn mark(&self, name: Name) -> (&AtomicU16, u16) {
-        let mark = name.fingerprint().wrapping_add(self.period.load(Relaxed)) << 1;
+        let mark = name.fingerprint().wrapping_add(self.period.load(Relaxed)) & !1;
         (&self.marks[name.place(self.marks.len())], mark)
     }
 
@@ -179,6 +183,6 @@ impl Sample {
     }
 
     pub fn cool_all(&self) {
-        self.period.fetch_add(0x9e37, Relaxed);
+        self.period.fetch_add(0x9e36, Relaxed);
     }
 }

@@ -76,7 +76,7 @@ impl Sampler {
             Some((at, it)) if self.sample.takes(name, it.key.len() + it.value.len()) => {
                 self.on_hit(kind, name, (store, at), clock);
             }
-            None if self.sample.has_taken(name) => self.on_miss(kind, name, clock),
+            None if self.sample.may_have(name) => self.on_miss(kind, name, clock),
             _ => {}
         }
     }
@@ -93,9 +93,7 @@ impl Sampler {
     #[cold]
     #[inline(never)]
     fn on_miss(&self, kind: Lookup, name: Name, clock: &Clock) {
-        if let Some(mut tracker) = self.tracker_with(name) {
-            tracker.look_up(&self.sample, kind, name, None, clock.latest());
-        }
+        (self.tracker.lock()).look_up(&self.sample, kind, name, None, clock.latest());
     }
 
     /// Locks the tracker, if a miniature may have the key.
@@ -107,7 +105,7 @@ impl Sampler {
     #[inline(always)]
     pub fn on_write(&self, hash: Hash, size: usize, expiry: Expiry, clock: &Clock) {
         let name = Name::of(hash);
-        if self.sample.takes(name, size) || self.sample.has_taken(name) {
+        if self.sample.takes(name, size) || self.sample.may_have(name) {
             self.write(name, (size, expiry), clock);
         }
     }
@@ -116,7 +114,7 @@ impl Sampler {
     #[inline(never)]
     fn write(&self, name: Name, entry: (usize, Expiry), clock: &Clock) {
         let sample = &self.sample;
-        if (sample.takes(name, entry.0) || sample.may_have(name)) && !sample.is_hot(name) {
+        if !sample.is_hot(name) {
             (self.tracker.lock()).write(sample, name, entry, clock.latest());
         }
     }

@@ -25,15 +25,12 @@ const DUEL_BYTES: (usize, usize) = (14 << 10, 80 << 10);
 /// A cache with less to spare than this has no duel.
 const LEAST_FOR_DUEL: usize = 256 << 10;
 
-/// A duel alone samples at most one in this many of the small entries, so that a few keys that are read
-/// all the time cost little in a cache that could hold many.
-const DUEL_SPARSITY: u64 = 64;
-
 /// A miniature has at least this much, which is enough for any policy that it may have to run.
 const LEAST: [usize; 2] = [6 << 10, 2 << 10];
 
-/// The most that the miniature of the cache's own capacity stands for, so that any sum fits in 31 bits.
-const MOST_SAMPLED: usize = 256 << 20;
+/// The most small entries, in bytes, that a miniature of the cache's own capacity stands for. More would cost
+/// time while the cache is not full. Under a limit on entries it is the second, so that any sum fits in 31 bits.
+const MOST_SAMPLED: [usize; 2] = [384 << 10, 256 << 20];
 
 /// Large entries alone fill at most one part in this many of a miniature's room.
 const LARGE_PART: usize = 2;
@@ -176,15 +173,11 @@ impl Tracker {
         let (own, room) = (original(capacity), tracker.miniatures[tracker.own()].room());
         // A stub counts as one entry, so a limit on those needs one bar for all.
         let is_counted = own.limits.entries < usize::MAX;
-        let sparsity = if is_counted || questions.curve {
-            1
-        } else {
-            DUEL_SPARSITY
-        };
-        let bar = ALL as f64 * (MOST_SAMPLED as f64 / own.memory as f64).min(1.0);
+        let most = MOST_SAMPLED[usize::from(is_counted)];
+        let bar = ALL as f64 * (most as f64 / own.memory as f64).min(1.0);
         let large = room / LARGE_PART * usize::from(!is_counted);
         let slope = ALL * large as u64 / own.bytes() as u64;
-        let sample = Sample::new((bar as u64).min(ALL / sparsity), slope, bytes);
+        let sample = Sample::new(bar as u64, slope, bytes);
         tracker.scale(&sample, Time::START);
         Ok((tracker, sample))
     }

@@ -43,6 +43,8 @@ pub struct Boundary {
     pub calm: usize,
     /// The live bytes from which huge pages would waste little, until they have been asked for.
     pub huge_at: u32,
+    /// The furthest that main has been seen to reach.
+    pub reached: u32,
     /// The buckets that the index is on its way to, or else zero.
     pub target: u32,
 }
@@ -56,6 +58,7 @@ impl Boundary {
             overdue: 0,
             calm: 0,
             huge_at: huge_at(layout),
+            reached: 0,
             target: 0,
         }
     }

@@ -58,6 +58,7 @@ impl Segment {
     fn maintain_now(&mut self, new: &NewRecord, cx: &mut Context) {
         self.honour_limits(Usage::one(new.payload()), cx);
         self.consider_huge_pages();
+        self.boundary.reached = self.reached() as u32;
         if self.boundary_suits(new.len()) {
             let calm = (self.store.ring(Queue::Main).capacity() / CALM_PART)
                 .min(self.store.layout().step());
@@ -66,6 +67,22 @@ impl Segment {
         } else {
             self.boundary.calm = 0;
             self.review_boundary(Usage::one(new.payload()), new.len(), cx);
+        }
+    }
+
+    #[inline]
+    fn reached(&self) -> usize {
+        let main = self.store.ring(Queue::Main);
+        (main.reach().max(self.boundary.reached as usize)).min(main.capacity())
+    }
+
+    /// About the bytes that it has and has not written since it was new or cleared.
+    pub fn untouched(&self) -> usize {
+        let [probation, main] = Queue::BOTH.map(|queue| self.store.ring(queue));
+        match self.reached() {
+            0 if self.is_empty() => self.store.layout().memory(),
+            0 => main.capacity() + probation.capacity() - probation.reach(),
+            reached => main.capacity() - reached,
         }
     }
 

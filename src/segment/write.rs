@@ -7,7 +7,7 @@ use super::state::{Fullness, Segment};
 use crate::memory::Extent;
 use crate::policy::{AnyPolicy, Arrival, Measure, SlotPolicy};
 use crate::store::{Hash, Life, MAX_SIDE, NewRecord, Offset, Place, Queue, Slot, Usage};
-use crate::time::{Expiry, Time};
+use crate::time::{Expiry, Refresh, Time};
 
 /// What the policy knew of an entry, kept while the entry is out of the index.
 pub struct PolicyState {
@@ -225,16 +225,28 @@ impl Segment {
             ..self.store.record(place.at).expiry()
         };
         self.store.keep_base_near(cx.now, expiry);
-        // Written again, it loses that mark.
-        let is_short_lived = self.store.record(place.at).is_short_lived();
-        if !is_short_lived && self.store.set_expiry(place, expiry, cx.now) {
+        // One that was too short-lived for a refresh may no longer be.
+        let old = self.store.record(place.at).refresh();
+        let refresh = if old == Refresh::NEVER {
+            Refresh::DEFAULT
+        } else {
+            old
+        };
+        if refresh == old && self.store.set_expiry(place, expiry, cx.now) {
             return;
         }
 
         let record = self.store.record(place.at);
         let life = Life::new(expiry, cx.now);
         let is_far = life.is_far || (expiry.idle != Time::NEVER && record.takes_far_times());
-        let (old_len, life) = (record.len(), Life { is_far, ..life });
+        let (old_len, life) = (
+            record.len(),
+            Life {
+                is_far,
+                refresh,
+                ..life
+            },
+        );
         // The record goes before this one is written.
         let extent = record.extent().map(|extent| extent.own());
         let copy = [

@@ -53,7 +53,7 @@ impl Shards {
                 continue;
             }
             hold = Hold::default();
-            self.read_locked(key.bytes, key.hash, &mut now, |record| take(at, record));
+            self.read_locked::<true, _>(key.bytes, key.hash, &mut now, |record| take(at, record));
             if self.shared_reads {
                 hold.all = self.readers.announce_batch(numbers(&keys[at + 1..]));
             }

@@ -69,8 +69,8 @@ impl Shards {
         })
     }
 
-    /// Locks one shard at a time.
-    pub fn stats(&self) -> Stats {
+    /// Locks one shard at a time. The segments and the heap have `taken` so many bytes between them.
+    pub fn stats(&self, taken: usize) -> Stats {
         let counters = self.counters();
         // First, so that each of these is among the hits that it is taken from.
         let undecodable = counters.undecodable.get();
@@ -82,6 +82,7 @@ impl Shards {
             load_failures: counters.load_failures.get(),
             refreshes: counters.refreshes.get(),
             undecodable,
+            resident_bytes: taken as u64,
             ..Stats::default()
         };
         for shard in self.all() {
@@ -98,6 +99,8 @@ impl Shards {
             add(&mut stats.relocated_bytes, Wrapping(store.relocated()));
             stats.entries += store.usage().entries as u64;
             stats.payload_bytes += store.usage().payload as u64;
+            stats.resident_bytes =
+                (stats.resident_bytes).saturating_sub(state.segment.untouched() as u64);
             stats.index_bytes += store.index().bytes() as u64;
         }
         stats

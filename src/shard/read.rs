@@ -27,6 +27,16 @@ impl Shards {
     /// `take` gets the record under the lock.
     #[inline(always)]
     pub fn read<R>(&self, key: Key, take: impl FnOnce(Record) -> Option<R>) -> Option<R> {
+        self.read_counting::<true, R>(key, take)
+    }
+
+    /// Like [`read`](Self::read), but it is in the statistics only if it `COUNTS`.
+    #[inline(always)]
+    pub fn read_counting<const COUNTS: bool, R>(
+        &self,
+        key: Key,
+        take: impl FnOnce(Record) -> Option<R>,
+    ) -> Option<R> {
         let hash = key.hash;
         let may_lock = move || {
             self.shared_reads
@@ -36,7 +46,9 @@ impl Shards {
         if let Some(state) = self.of(key).lock.read_in_slot(may_lock)
             && let Some(found) = self.try_access(&state, key)
         {
-            state.count(found.is_some());
+            if COUNTS {
+                state.count(found.is_some());
+            }
             if let Some(record) = found {
                 return take(record);
             }
@@ -44,7 +56,7 @@ impl Shards {
             drop(state);
             return None;
         }
-        self.read_locked(key.bytes, key.hash, &mut { Time::UNREAD }, |hit| {
+        self.read_locked::<COUNTS, _>(key.bytes, key.hash, &mut { Time::UNREAD }, |hit| {
             hit.and_then(take)
         })
     }
@@ -102,7 +114,7 @@ impl Shards {
     /// Reads the clock into `reading`, if it must and that has not been done. The key is in two parts, which
     /// the caller can pass in registers.
     #[inline(never)]
-    pub fn read_locked<R>(
+    pub fn read_locked<const COUNTS: bool, R>(
         &self,
         bytes: &[u8],
         hash: Hash,
@@ -136,7 +148,9 @@ impl Shards {
                     .find(key)
                     .map(|(place, record)| (store.index().at(place), record));
                 if let Ok(found) = self.access(state, hash, found, *reading) {
-                    self.count_shared(shard, found.is_some());
+                    if COUNTS {
+                        self.count_shared(shard, found.is_some());
+                    }
                     match found {
                         Some(_) => return take(found),
                         None => break,
@@ -151,7 +165,9 @@ impl Shards {
                 let now = self.clock().refresh(*reading);
                 let idle = now.after_any(self.lifetimes().to_idle);
                 if let Ok(found) = state.segment.hit(key, now, idle) {
-                    shard.reads.count(found.is_some());
+                    if COUNTS {
+                        shard.reads.count(found.is_some());
+                    }
                     if self.shares_when_quiet && found.is_none_or(|(_, has_moved)| !has_moved) {
                         state.set_streak(streak.saturating_add(1));
                     }
@@ -166,6 +182,15 @@ impl Shards {
             *reading = self.clock().now();
         }
         take(None)
+    }
+
+    /// Counts a read that did not count itself. Hold no lock.
+    #[inline]
+    pub fn count_read(&self, key: Key, hit: bool) {
+        if !self.readers.count(hit) {
+            let _shared = self.of(key).lock.read();
+            self.of(key).reads.count_shared(hit);
+        }
     }
 
     /// Counts a read under a shared lock: in the thread's own slot if it has one, which needs no atomic add.

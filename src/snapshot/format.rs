@@ -4,7 +4,7 @@
 //! file:   │ header │ block │ block │ …
 //! header: │ magic:8 │ version:4 │ file length:8 │ entries:8 │ saved at:8 │ checksum:8 │
 //! block:  │ checksum:8 │ body length:8 │ rank:1 │ entry │ entry │ …
-//! entry:  │ key length and flags │ value length │ deadline:8? │ idle deadline:8? │ key │ value │
+//! entry:  │ mark and refresh:8? │ key length and flags │ value length │ deadline:8? │ idle deadline:8? │ key │ value │
 //! ```
 
 use bytes::{Buf, BufMut};
@@ -14,7 +14,8 @@ use crate::time::{Expiry, Time};
 
 /// The first byte is not text in any common encoding.
 pub const MAGIC: [u8; 8] = *b"\x89ringbin";
-pub const VERSION: u32 = 1;
+/// The latest. A file in which no entry has a time to refresh is written as the first, for older readers.
+pub const VERSION: u32 = 2;
 
 pub const CHECKSUM: usize = size_of::<u64>();
 
@@ -27,6 +28,9 @@ pub const MAX_RUNS: usize = 4096;
 const HAS_DEADLINE: u64 = 1;
 const HAS_IDLE: u64 = 2;
 const FLAG_BITS: u32 = 2;
+
+/// Stands where the key's length would, before a time to refresh. No key of version 1 can be this long.
+const REFRESH_MARK: u64 = u64::MAX >> 1;
 
 /// A varint's byte holds this many bits, and above them one that says that more follow.
 const VARINT_BITS: u32 = 7;
@@ -41,6 +45,7 @@ pub enum Wall {}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
+    pub version: u32,
     /// Of the whole file.
     pub len: u64,
     pub entries: u64,
@@ -57,7 +62,7 @@ impl Header {
         let (fields, mut checksum) = bytes.split_at_mut(Self::LEN - CHECKSUM);
         let mut out = &mut *fields;
         out.put_slice(&MAGIC);
-        out.put_u32_le(VERSION);
+        out.put_u32_le(self.version);
         out.put_u64_le(self.len);
         out.put_u64_le(self.entries);
         out.put_u64_le(self.saved_at.as_millis());
@@ -67,8 +72,9 @@ impl Header {
 
     /// `None` unless the magic, the version and the checksum are all right.
     pub fn decode(bytes: &[u8; Self::LEN]) -> Option<Self> {
-        let mut fields = &bytes[Self::VERSION_END..];
+        let mut fields = &bytes[MAGIC.len()..];
         let header = Self {
+            version: fields.get_u32_le().clamp(1, VERSION),
             len: fields.get_u64_le(),
             entries: fields.get_u64_le(),
             saved_at: Time::from_millis(fields.get_u64_le()),
@@ -112,15 +118,21 @@ pub struct EntryHead {
     key_len: u64,
     value_len: u64,
     pub expiry: Expiry<Wall>,
+    pub refresh: Time<Wall>,
 }
 
 impl EntryHead {
-    pub const MAX_LEN: usize = 2 * MAX_VARINT + 2 * size_of::<Time<Wall>>();
+    pub const MAX_LEN: usize = 3 * MAX_VARINT + 3 * size_of::<Time<Wall>>();
 
     /// Takes one from the front of `bytes`.
     #[inline(always)]
     pub fn take(bytes: &mut &[u8]) -> Option<Self> {
-        let (first, value_len) = (take_varint(bytes)?, take_varint(bytes)?);
+        let (mut first, mut refresh) = (take_varint(bytes)?, Time::NEVER);
+        if first == REFRESH_MARK {
+            refresh = Time::from_millis(bytes.try_get_u64_le().ok()?);
+            first = take_varint(bytes)?;
+        }
+        let value_len = take_varint(bytes)?;
         let mut time = |flag| match first & flag {
             0 => Some(Time::NEVER),
             _ => Some(Time::from_millis(bytes.try_get_u64_le().ok()?).min(Time::LAST)),
@@ -128,6 +140,7 @@ impl EntryHead {
         Some(Self {
             key_len: first >> FLAG_BITS,
             value_len,
+            refresh,
             expiry: Expiry {
                 deadline: time(HAS_DEADLINE)?,
                 idle: time(HAS_IDLE)?,
@@ -145,6 +158,7 @@ pub struct Entry<'a> {
     pub key: &'a [u8],
     pub value: &'a [u8],
     pub expiry: Expiry<Wall>,
+    pub refresh: Time<Wall>,
 }
 
 impl<'a> Entry<'a> {
@@ -156,6 +170,10 @@ impl<'a> Entry<'a> {
 
     #[inline]
     pub fn put(&self, out: &mut Vec<u8>) {
+        if self.refresh != Time::NEVER {
+            put_varint(out, REFRESH_MARK);
+            out.put_u64_le(self.refresh.as_millis());
+        }
         let times = [
             (self.expiry.deadline, HAS_DEADLINE),
             (self.expiry.idle, HAS_IDLE),
@@ -179,6 +197,7 @@ impl<'a> Entry<'a> {
             key: bytes.split_off(..head.key_len.try_into().ok()?)?,
             value: bytes.split_off(..head.value_len.try_into().ok()?)?,
             expiry: head.expiry,
+            refresh: head.refresh,
         })
     }
 }

@@ -8,7 +8,7 @@ use super::format::Wall;
 use super::reader::{Block, Reader};
 use super::time::Now;
 use crate::cache::{Cache, RestoreOutcome};
-use crate::time::Expiry;
+use crate::time::{Expiry, Refresh, Time};
 
 /// What [`Cache::restore`] did with a snapshot's entries. The counts add up to the number saved.
 ///
@@ -115,7 +115,11 @@ fn restore(cache: &Cache, path: &Path) -> Result<Restored, SnapshotError> {
                 let records = entries.filter_map(|entry| {
                     let skip = (superseded.next() == Some(true)) | has_twin(entry.key);
                     skipped += usize::from(skip);
-                    (!skip).then(|| (entry.key, entry.value, expiry(entry.expiry)))
+                    let refresh = match entry.refresh {
+                        Time::NEVER => Refresh::DEFAULT,
+                        time => Refresh::at(now.own.after_any(now.wall.until(time))),
+                    };
+                    (!skip).then(|| (entry.key, entry.value, expiry(entry.expiry), refresh))
                 });
                 cache.restore_many(records, |outcome| restored.count(outcome));
             }

@@ -100,6 +100,8 @@ fn write_rank(
                 key: record.key,
                 value: record.value,
                 expiry: record.expiry().translate(now.own, now.wall),
+                refresh: (now.wall)
+                    .after_any(record.refresh().own().and_then(|it| now.own.until(it))),
             };
             writer.push(rank as u8, entry)?;
         }

@@ -5,7 +5,7 @@ use std::io::{self, Seek, Write};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::format::{BlockHead, CHECKSUM, Entry, Header, MAX_SHARED_BODY, Wall};
+use super::format::{BlockHead, CHECKSUM, Entry, Header, MAX_SHARED_BODY, VERSION, Wall};
 use crate::time::Time;
 
 /// Bytes gathered for each write: few system calls, from a buffer that stays in the processor.
@@ -36,6 +36,7 @@ impl<'a> Writer<'a> {
         Self {
             file,
             header: Header {
+                version: 1,
                 len: 0,
                 entries: 0,
                 saved_at,
@@ -57,6 +58,9 @@ impl<'a> Writer<'a> {
         }
         entry.put(&mut self.buffer);
         self.header.entries += 1;
+        if entry.refresh != Time::NEVER {
+            self.header.version = VERSION;
+        }
         Ok(())
     }
 

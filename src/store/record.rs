@@ -8,7 +8,7 @@
 //!          kind:2 MEDIUM:6     │ key length:8  │ value length:16
 //!          kind:2 FAR:6        │ key length:8  │ value length:16
 //!          kind:2 LONG:6       │ key length:32 │ value length:32
-//!          kind:2 SHORT_LIVED:6│ key length:32 │ value length:32
+//!          kind:2 REFRESH:6    │ key length:32 │ value length:32    a refresh time follows the deadlines
 //!
 //! dead:    kind:2 length:6                                          1 to 62 bytes in all
 //!          kind:2 LONG:6       │ length:32
@@ -39,7 +39,7 @@ use super::copy;
 use super::hash::{Hash, Hasher, Key};
 use super::stamp::{Base, Stamp};
 use crate::memory::{Extent, ExtentRef, Handle};
-use crate::time::{Expiry, Time};
+use crate::time::{Expiry, Refresh, Time};
 
 const KIND_SHIFT: u32 = 6;
 const CODE_MASK: u8 = (1 << KIND_SHIFT) - 1;
@@ -48,13 +48,13 @@ const CODE_MASK: u8 = (1 << KIND_SHIFT) - 1;
 const TOMBSTONE: u8 = 3;
 
 /// Codes that stand in the place of a short length, each for a wider header.
-const SHORT_LIVED: u8 = CODE_MASK - 3;
+const REFRESH: u8 = CODE_MASK - 3;
 const FAR: u8 = CODE_MASK - 2;
 const MEDIUM: u8 = CODE_MASK - 1;
 const LONG: u8 = CODE_MASK;
 
 /// The longest key whose length is its code.
-const SHORT_KEY: u8 = SHORT_LIVED - 1;
+const SHORT_KEY: u8 = REFRESH - 1;
 
 const SHORT_HEADER: usize = 2;
 const MEDIUM_HEADER: usize = 4;
@@ -87,7 +87,7 @@ pub fn tail_of(key: &[u8]) -> &[u8] {
 }
 
 /// The most that a record adds to its key and value.
-pub const MAX_OVERHEAD: usize = LONG_HEADER + 2 * TIME;
+pub const MAX_OVERHEAD: usize = LONG_HEADER + 3 * TIME;
 
 /// Where a record's value is.
 #[derive(Clone, Copy, PartialEq)]
@@ -130,11 +130,7 @@ impl<'a> Record<'a> {
                 )
             }
             _ if read_len(bytes, 1) >= LARGE => return Self::read_large(bytes),
-            _ => (
-                LONG_HEADER + TIME * times,
-                read_len(bytes, 1),
-                read_len(bytes, 5),
-            ),
+            _ => (long_key_at(first), read_len(bytes, 1), read_len(bytes, 5)),
         };
         let bytes = &bytes[..key_at + key_len + value_len];
         // SAFETY: the three parts add up to its length.
@@ -151,7 +147,7 @@ impl<'a> Record<'a> {
 
     #[inline(always)]
     fn read_large(bytes: &'a [u8]) -> Self {
-        let key_at = LONG_HEADER + TIME * usize::from(bytes[0] >> KIND_SHIFT);
+        let key_at = long_key_at(bytes[0]);
         let (key_len, rest) = (read_len(bytes, 1) - LARGE, &bytes[key_at..]);
         let (form, key, value, len) = if read_len(bytes, 5) >= LARGE {
             (Form::Stub, &rest[..STUB_KEY], &[][..], STUB_KEY)
@@ -301,10 +297,15 @@ impl<'a> Record<'a> {
         self.first >> KIND_SHIFT > 0
     }
 
-    /// See [`Life::is_short_lived`].
-    #[inline]
-    pub fn is_short_lived(&self) -> bool {
-        self.first & CODE_MASK == SHORT_LIVED
+    #[inline(always)]
+    pub fn refresh(&self) -> Refresh {
+        match self.first & CODE_MASK {
+            REFRESH => Refresh::at(Time::from_millis(u64::from_ne_bytes(array(
+                self.bytes,
+                long_key_at(self.first) - TIME,
+            )))),
+            _ => Refresh::DEFAULT,
+        }
     }
 
     /// Whether it has room for times that are out of a stamp's reach.
@@ -344,16 +345,14 @@ pub struct Life {
     pub expiry: Expiry,
     /// Whether its times may be out of a stamp's reach, now or once a hit has put one off.
     pub is_far: bool,
-    /// Whether its whole life is too short for it to be refreshed ahead. A record does not say when
-    /// it was written, so this is how a hit knows.
-    pub is_short_lived: bool,
+    pub refresh: Refresh,
 }
 
 impl Life {
     pub const ENDLESS: Self = Self {
         expiry: Expiry::NEVER,
         is_far: false,
-        is_short_lived: false,
+        refresh: Refresh::DEFAULT,
     };
 
     /// The life of an entry that is written at `now`.
@@ -362,7 +361,7 @@ impl Life {
         Self {
             expiry,
             is_far: expiry != Expiry::NEVER && expiry.is_far(now),
-            is_short_lived: false,
+            refresh: Refresh::DEFAULT,
         }
     }
 }
@@ -375,6 +374,7 @@ pub struct NewRecord<'a> {
     value: &'a [u8],
     payload: usize,
     pub expiry: Expiry,
+    refresh: Refresh,
     body: Body<'a>,
     len: usize,
     weight: usize,
@@ -397,7 +397,7 @@ impl<'a> NewRecord<'a> {
     pub fn new(key: &'a [u8], value: &'a [u8], life: Life) -> Self {
         const SHORT: usize = SHORT_KEY as usize;
         let (code, header) = match (key.len(), value.len(), life.is_far) {
-            _ if life.is_short_lived => (SHORT_LIVED, LONG_HEADER),
+            _ if life.refresh != Refresh::DEFAULT => (REFRESH, LONG_HEADER + TIME),
             (len @ ..=SHORT, ..=0xff, false) => (len as u8, SHORT_HEADER),
             (..=0xff, ..=0xffff, false) => (MEDIUM, MEDIUM_HEADER),
             (..=0xff, ..=0xffff, true) => (FAR, MEDIUM_HEADER),
@@ -410,6 +410,7 @@ impl<'a> NewRecord<'a> {
             value,
             payload: key.len() + value.len(),
             expiry: life.expiry,
+            refresh: life.refresh,
             body: Body::Inline,
             len,
             weight: len,
@@ -421,21 +422,18 @@ impl<'a> NewRecord<'a> {
     #[inline]
     pub fn large(key: &'a [u8], len: usize, extent: &'a Cell<Option<Extent>>, life: Life) -> Self {
         let (count, payload) = (time_count(life.expiry), key.len() + len);
-        let len = LONG_HEADER + TIME * count + key.len() - tail_of(key).len() + HANDLE;
+        let first = (count as u8) << KIND_SHIFT | life.refresh.own().map_or(LONG, |_| REFRESH);
+        let len = long_key_at(first) + key.len() - tail_of(key).len() + HANDLE;
         Self {
             key,
             value: &[],
             payload,
             expiry: life.expiry,
+            refresh: life.refresh,
             body: Body::Large(extent),
             len,
             weight: len + payload,
-            first: (count as u8) << KIND_SHIFT
-                | if life.is_short_lived {
-                    SHORT_LIVED
-                } else {
-                    LONG
-                },
+            first,
         }
     }
 
@@ -458,6 +456,7 @@ impl<'a> NewRecord<'a> {
             key,
             value: &[],
             expiry,
+            refresh: Refresh::DEFAULT,
             payload: STUB_KEY + unheld as usize,
             body: Body::Stub { entry_size },
             len: LONG_HEADER + TIME * count + STUB_KEY,
@@ -539,6 +538,9 @@ impl<'a> NewRecord<'a> {
             let times;
             (times, rest) = rest.split_at_mut(time_width(code) * count);
             write_times(times, code, self.expiry, base);
+        }
+        if let Some(time) = self.refresh.own() {
+            rest = put(rest, time.as_millis().to_ne_bytes());
         }
         if let Body::Large(extent) = self.body {
             let key = &self.key[tail_of(self.key).len()..];
@@ -638,9 +640,16 @@ fn time_count(expiry: Expiry) -> usize {
 #[inline]
 fn time_width(code: u8) -> usize {
     match code {
-        SHORT_LIVED | FAR | LONG => TIME,
+        REFRESH | FAR | LONG => TIME,
         _ => STAMP,
     }
+}
+
+/// Where the key lies in a record with a long header, and this `first` byte.
+#[inline(always)]
+fn long_key_at(first: u8) -> usize {
+    LONG_HEADER
+        + TIME * (usize::from(first >> KIND_SHIFT) + usize::from(first & CODE_MASK == REFRESH))
 }
 
 /// Where the times lie in a record with this `first` byte.
@@ -724,15 +733,27 @@ mod tests {
         ];
         for key_len in [0, 1, 59, 60, 61, 62, 255, 256, 70_000] {
             for value_len in [0, 255, 256, 65_535, 65_536] {
-                for (deadline, idle) in times {
+                let refreshes = [Refresh::DEFAULT, Refresh::at(soon)];
+                for ((deadline, idle), refresh) in
+                    times.iter().flat_map(|&it| refreshes.map(|at| (it, at)))
+                {
                     let (key, value) = (&vec![1; key_len][..], &vec![2; value_len][..]);
                     let expiry = Expiry { deadline, idle };
-                    let new = NewRecord::new(key, value, Life::new(expiry, Time::START));
+                    let new = NewRecord::new(
+                        key,
+                        value,
+                        Life {
+                            refresh,
+                            ..Life::new(expiry, Time::START)
+                        },
+                    );
                     let mut bytes = vec![0xff; new.len()];
                     new.write(&mut bytes, Base::default());
 
                     let record = Record::read(&bytes);
-                    assert!(record.key == key && record.value == value);
+                    assert!(
+                        record.key == key && record.value == value && record.refresh() == refresh
+                    );
                     assert_eq!((record.expiry(), record.len()), (expiry, bytes.len()));
                     assert!(record.len() - record.payload() <= MAX_OVERHEAD);
                 }

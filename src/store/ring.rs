@@ -105,6 +105,12 @@ impl Ring {
         }
     }
 
+    /// How far from its start its records lie.
+    #[inline]
+    pub fn reach(&self) -> usize {
+        self.head.max(self.wrap) - self.start
+    }
+
     /// The bytes pushed since the record at `at`, its own included.
     #[inline]
     pub fn bytes_since(&self, at: Offset) -> usize {

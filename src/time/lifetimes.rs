@@ -2,12 +2,35 @@
 
 use std::time::Duration;
 
-use super::clock::Clock;
 use super::instant::{Expiry, Time};
 
 /// A key whose refresh has failed waits for one part in this many of the window, so a source that is
 /// down gets about this many tries before the entry expires.
 const PAUSE_PART: u32 = 10;
+
+/// The pause where nothing says how long a window is.
+const PAUSE: Duration = Duration::from_secs(1);
+
+/// When an entry is to be refreshed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Refresh(Time);
+
+impl Refresh {
+    /// Within the cache's window of its deadline.
+    pub const DEFAULT: Self = Self(Time::UNREAD);
+    pub const NEVER: Self = Self(Time::NEVER);
+
+    /// At a time of its own.
+    #[inline]
+    pub fn at(time: Time) -> Self {
+        Self(time.max(Time::START))
+    }
+
+    #[inline]
+    pub fn own(self) -> Option<Time> {
+        (self != Self::DEFAULT).then_some(self.0)
+    }
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Lifetimes {
@@ -38,15 +61,9 @@ impl Lifetimes {
         window.map_or(Time::NEVER, |window| deadline.before(window))
     }
 
-    /// It may read the clock, so hold no lock.
-    #[inline]
-    pub fn is_refresh_due(&self, deadline: Time, clock: &Clock) -> bool {
-        let due = self.refresh_time(deadline);
-        due != Time::NEVER && !clock.is_well_before(due) && due <= clock.now()
-    }
-
-    /// How long a key waits after a refresh that has failed.
-    pub fn refresh_pause(&self) -> Duration {
-        self.refresh_window.unwrap_or_default() / PAUSE_PART
+    /// How long a key waits after a `refresh` that has failed.
+    pub fn refresh_pause(&self, refresh: Refresh, deadline: Time) -> Duration {
+        let window = refresh.own().and_then(|time| time.until(deadline));
+        (window.or(self.refresh_window)).map_or(PAUSE, |window| window / PAUSE_PART)
     }
 }

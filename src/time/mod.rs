@@ -7,4 +7,4 @@ mod system;
 
 pub use self::clock::{Clock, Source};
 pub use self::instant::{Expiry, Time};
-pub use self::lifetimes::Lifetimes;
+pub use self::lifetimes::{Lifetimes, Refresh};

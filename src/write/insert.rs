@@ -3,6 +3,8 @@
 use std::io::IoSlice;
 use std::time::Duration;
 
+use bytes::Bytes;
+
 use super::pending::{Intent, PendingWrite, commit};
 use super::writer::Writer;
 use crate::error::InsertError;
@@ -39,7 +41,7 @@ impl Writer<'_> {
 
     /// What follows any insert of a value of `len`. If it was refused, the old value is out of date.
     #[inline(always)]
-    pub(super) fn end_insert(
+    pub fn end_insert(
         &self,
         key: Key,
         len: usize,
@@ -97,7 +99,26 @@ impl Writer<'_> {
                 return Ok(is_stored);
             }
         }
-        self.store_pending(key, value, (reading, need), removals, intent)
+        self.store_pending(key, value, (reading, need), removals, intent, None)
+    }
+
+    /// Like [`store`](Self::store). If the value is large and is stored, the bytes that it has in the heap
+    /// are left in `shared`.
+    pub fn store_and_share(
+        &self,
+        (key, value): (Key, &[u8]),
+        reading: Time,
+        removals: Option<&mut Removals>,
+        intent: impl Fn(&mut ShardState, Time) -> Intent,
+        shared: &mut Option<Bytes>,
+    ) -> Result<bool, InsertError> {
+        if !self.room.bounds().is_large(key.bytes.len() + value.len()) {
+            return self.store(key, value, reading, removals, intent);
+        }
+        let outcome =
+            self.store_pending(key, value, (reading, None), removals, intent, Some(shared));
+        shared.take_if(|_| outcome != Ok(true));
+        outcome
     }
 
     #[inline(never)]
@@ -108,14 +129,17 @@ impl Writer<'_> {
         (reading, need): (Time, Option<Need>),
         removals: Option<&mut Removals>,
         intent: impl Fn(&mut ShardState, Time) -> Intent,
+        shared: Option<&mut Option<Bytes>>,
     ) -> Result<bool, InsertError> {
         // Other segments may have deadlines, and there is no second try once one has changed.
         let now = match reading {
             Time::UNREAD => self.shards.clock().now_if_started(),
             _ => reading,
         };
-        PendingWrite::new(self, key, &[IoSlice::new(value)], need, None)
-            .finish(&intent, &mut Context { now, removals })
+        let value = [IoSlice::new(value)];
+        let mut pending = PendingWrite::new(self, key, &value, need, None);
+        pending.shared = shared;
+        pending.finish(&intent, &mut Context { now, removals })
     }
 
     #[inline(always)]

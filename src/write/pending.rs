@@ -3,6 +3,8 @@
 use std::cell::Cell;
 use std::io::IoSlice;
 
+use bytes::Bytes;
+
 use super::writer::Writer;
 use crate::error::InsertError;
 use crate::memory::{Extent, Grant, NoRoom, length};
@@ -83,6 +85,8 @@ pub struct PendingWrite<'a> {
     limits: (Usage, [Option<Grant<'a>>; 2]),
     /// Keeps updates out of the segment, once this write has met one or if it is one.
     update_lock: Option<MutexGuard<'a, ()>>,
+    /// Where to leave the value as it lies in the heap, if the caller wants that.
+    pub shared: Option<&'a mut Option<Bytes>>,
 }
 
 impl<'a> PendingWrite<'a> {
@@ -103,6 +107,7 @@ impl<'a> PendingWrite<'a> {
             widenings: WIDENINGS,
             limits: Default::default(),
             update_lock,
+            shared: None,
         }
     }
 
@@ -125,9 +130,13 @@ impl<'a> PendingWrite<'a> {
                 let block = self
                     .reclaimer
                     .block_for(size - key.bytes.len() + tail.len(), cx);
-                let fill =
-                    |block| Cell::new(Some(Extent::new(block, key.hash.to_bits(), value, tail)));
-                extent = block.map(fill);
+                extent = block.map(|block| {
+                    let extent = Extent::new(block, key.hash.to_bits(), value, tail);
+                    if let Some(shared) = &mut self.shared {
+                        **shared = Some(extent.get().share());
+                    }
+                    Cell::new(Some(extent))
+                });
             }
             if self.need.is_some() || self.limits.0 != Usage::default() {
                 self.obtain(cx);

@@ -105,7 +105,7 @@ impl Writer<'_> {
                 let mut expiry = fresh(None).expiry;
                 expiry.deadline = old.expiry().deadline;
                 let mut life = Life::new(expiry, cx.now);
-                life.is_short_lived = old.is_short_lived();
+                life.refresh = old.refresh();
                 (value, life)
             }
         };

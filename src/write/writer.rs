@@ -9,7 +9,7 @@ use crate::sampling::Lookup;
 use crate::segment::{Context, NeedsClock, Removals};
 use crate::shard::{Shard, ShardState, Shards};
 use crate::store::{Key, Life, Record};
-use crate::time::{Expiry, Time};
+use crate::time::{Expiry, Refresh, Time};
 
 /// The parts of a cache that a write uses. Every change that it makes is published to the room before
 /// its segment is unlocked, and reported to the listener after.
@@ -189,7 +189,11 @@ impl<'a> Writer<'a> {
             return Life::ENDLESS;
         }
         Life {
-            is_short_lived: self.shards.lifetimes().refresh_time(expiry.deadline) <= now,
+            // One whose whole life lies in the window would be refreshed on every hit.
+            refresh: match self.shards.lifetimes().refresh_time(expiry.deadline) <= now {
+                true => Refresh::NEVER,
+                false => Refresh::DEFAULT,
+            },
             ..Life::new(expiry, now)
         }
     }

@@ -83,8 +83,15 @@ fn expected(cache: &Cache) -> BTreeMap<String, u64> {
         .lines()
         .filter_map(|line| line.trim().split_once(": "));
     let figure = |(field, value): (&str, &str)| {
-        let is_gauge =
-            ["entries", "payload_bytes", "index_bytes", "capacity_bytes"].contains(&field);
+        let is_gauge = [
+            "entries",
+            "payload_bytes",
+            "index_bytes",
+            "resident_bytes",
+            "held_bytes",
+            "capacity_bytes",
+        ]
+        .contains(&field);
         let suffix = if is_gauge { "" } else { "_total" };
         (
             format!("ringbin_{field}{suffix}"),

@@ -3,10 +3,12 @@
 mod batches;
 mod circles;
 mod failures;
+mod guards;
 mod refresh;
 mod runtime;
 mod sharing;
 mod support;
+mod tags;
 mod takeover;
 mod user_code;
 mod writers;

@@ -138,8 +138,8 @@ fn missing_foreign_and_newer_files_each_have_their_own_error() {
     for file in [&b"{}"[..], b"\x89PNG\r\n\x1a\n", &[0; 4_096]] {
         assert!(matches!(target.refuse(file), Foreign { .. }));
     }
-    let newer = target.refuse(b"\x89ringbin\x02\0\0\0");
-    assert!(matches!(newer, Newer { version: 2, .. }));
+    let newer = target.refuse(b"\x89ringbin\x03\0\0\0");
+    assert!(matches!(newer, Newer { version: 3, .. }));
     assert!(newer.to_string().contains("upgrade"));
 }
 

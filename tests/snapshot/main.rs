@@ -5,6 +5,7 @@ mod deadlines;
 #[cfg(unix)]
 mod files;
 mod format;
+mod loads;
 mod memory;
 mod spec;
 mod support;

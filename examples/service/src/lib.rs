@@ -1,11 +1,9 @@
-#![doc = include_str!("../README.md")]
+//! A caching HTTP proxy for one origin. Start reading at `proxy`.
 
-mod catalog;
-mod database;
-mod monitor;
-mod routes;
+mod origin;
+mod page;
+mod proxy;
 mod server;
 mod snapshot;
 
-pub use catalog::{LIFETIME, REFRESH_WINDOW, cache_builder};
-pub use server::{Config, Server};
+pub use self::server::{Config, Server, capacity};

@@ -4,23 +4,27 @@ use std::time::Duration;
 use std::{env, io};
 
 use anyhow::{Context, Result};
-use ringbin_service::{Config, Server, cache_builder};
+use ringbin::Cache;
+use ringbin_service::{Config, Server, capacity};
 use tokio::signal::unix::{SignalKind, signal};
 
+const USAGE: &str = "usage: ringbin-service ORIGIN_HOST:PORT [IP:PORT [FOLDER]]";
 const ADDRESS: &str = "127.0.0.1:3000";
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/data");
 
 #[tokio::main]
 async fn main() -> Result<()> {
     let mut args = env::args().skip(1);
+    let origin = args.next().context(USAGE)?.parse().context(USAGE)?;
     let address = args.next().unwrap_or(ADDRESS.into()).parse();
     let config = Config {
-        address: address.context("usage: ringbin-service [IP:PORT [FOLDER]]")?,
+        origin,
+        address: address.context(USAGE)?,
         folder: args.next().unwrap_or(FOLDER.into()).into(),
-        time_limit: Duration::from_secs(2),
+        time_limit: Duration::from_secs(10),
     };
     let stop = stop_signal()?;
-    let server = Server::start(config, cache_builder().build()?).await?;
+    let server = Server::start(config, Cache::new(capacity())?).await?;
     println!("listening on http://{}", server.address());
     stop.await;
     server.stop().await

@@ -21,7 +21,7 @@ impl Snapshot {
         match self.cache.restore(&self.path) {
             Ok(restored) => {
                 eprintln!("restored {} entries", restored.entries);
-                // After a crash it would bring back values that this run has overwritten.
+                // After a crash it would bring back pages that this run has purged.
                 if let Err(error) = fs::remove_file(&self.path) {
                     eprintln!("cannot remove {:?}: {error}", self.path);
                 }

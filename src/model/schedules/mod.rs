@@ -4,6 +4,7 @@
 //! `RUSTFLAGS="--cfg shuttle" cargo test --lib schedules`.
 
 mod explore;
+mod guards;
 mod large;
 mod loads;
 mod readers;
