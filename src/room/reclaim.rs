@@ -27,6 +27,10 @@ const HEAP_EFFORT: usize = 2;
 const HEAP_VICTIMS: usize = 64;
 const EFFORT_PART: usize = 32;
 
+/// Among a few dozen values that part is one or two of them, which seldom lie side by side. So it grows to this
+/// many times the entry's size, or itself.
+const FEWEST_LENGTHS: usize = 4;
+
 /// A write moves up to this many times the bytes that it wants, or stretches. A wasteful heap needs fewer.
 const MOVE_EFFORT: usize = 16;
 
@@ -99,12 +103,26 @@ impl<'a> Reclaimer<'a> {
         let (room, len) = (self.room, Block::len_for(bytes));
         let is_full = || !(room.heap.has_room(len) || room.has_unused());
         let mut block = room.heap.take_spare(len);
-        // A listener has yet to see a victim, so there each write evicts for the next.
-        if (block.is_none() || cx.is_heard()) && room.uses_heap() && is_full() {
+        if block.is_none() && room.uses_heap() && is_full() {
             _ = self.expire(len, cx) || self.evict_for_memory(len, cx);
-            block = block.or_else(|| room.heap.take_spare(len));
+            block = room.heap.take_spare(len);
         }
-        block.map_or_else(|| self.search_for_block(bytes, cx), Ok)
+        let block = block.map_or_else(|| self.search_for_block(bytes, cx), Ok)?;
+        if cx.is_heard() && len <= room.bounds.capacity() / EFFORT_PART {
+            self.evict_ahead(len, cx);
+        }
+        Ok(block)
+    }
+
+    /// A victim's block is not free until the listener has seen it. So a write evicts for the next, which may
+    /// well be longer than this one's `len`.
+    #[inline(never)]
+    fn evict_ahead(&mut self, len: usize, cx: &mut Context) {
+        let (room, wanted) = (self.room, HEAP_EFFORT * len);
+        while self.search.evicted < wanted
+            && !(room.heap.has_room(wanted) || room.has_unused() || room.heap.is_wasteful())
+            && (self.expire(len, cx) || self.evict_for_memory(len, cx))
+        {}
     }
 
     /// Gives no memory if a resize has made the entry one that does not belong in the heap.
@@ -112,6 +130,7 @@ impl<'a> Reclaimer<'a> {
     fn search_for_block(&mut self, bytes: usize, cx: &mut Context) -> Result<Block, NoRoom> {
         let (room, heap, len) = (self.room, &self.room.heap, Block::len_for(bytes));
         let effort = room.bounds.capacity() / EFFORT_PART;
+        let effort = (FEWEST_LENGTHS * len).clamp(effort, FEWEST_LENGTHS * effort);
         let (mut grant, mut must_map) = (None, false);
         while let Some(page) = room
             .bounds
@@ -126,15 +145,7 @@ impl<'a> Reclaimer<'a> {
                     .take_spare(len)
                     .map_or_else(|| heap.allocate(len, self.cursor, pay, must_map), Ok)
                 {
-                    Ok(block) => {
-                        if cx.is_heard()
-                            && !(heap.has_room(len) || room.has_unused())
-                            && len <= effort
-                        {
-                            self.evict_for_memory(len - self.search.evicted.min(len), cx);
-                        }
-                        return Ok(block);
-                    }
+                    Ok(block) => return Ok(block),
                     Err(lack) => lack,
                 },
                 _ => NoRoom::Memory,
