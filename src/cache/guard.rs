@@ -137,8 +137,11 @@ impl Cache {
         let decode = |value: Bytes| match usable(&value) {
             // One that was not stored has no time left.
             true => {
-                let due = shards.look_at(shards.key(key), None, |record, _| record.due());
-                Ok(self.entry(key, value, due.unwrap_or(Time::START)))
+                let is_it = |stored: &[u8]| std::ptr::eq(stored, &*value) || stored == value;
+                let due = shards.look_at(shards.key(key), None, |it, _| {
+                    is_it(it.value).then(|| it.due())
+                });
+                Ok(self.entry(key, value, due.flatten().unwrap_or(Time::START)))
             }
             false => Err(value),
         };

@@ -20,8 +20,8 @@ pub enum Purpose {
     Fill,
     /// The key has a value that is of no use.
     Replace,
-    /// The key has a value that is due for one. After a failure, the next waits for so long.
-    Refresh(Duration),
+    /// The key has a value that is due for one. After a failure, the value of this name waits for so long.
+    Refresh(Hash, Duration),
 }
 
 /// What a loader has found.
@@ -183,8 +183,8 @@ impl<'a> Leader<'a> {
     fn resign(leaders: &mut [Self], end: impl Fn(&Flight) -> Wakers) {
         let mut wakers = Wakers::default();
         for leader in leaders {
-            if let (Purpose::Refresh(pause), Some(_)) = (leader.purpose, &leader.flight) {
-                leader.pause(pause);
+            if let (Purpose::Refresh(name, pause), Some(_)) = (leader.purpose, &leader.flight) {
+                leader.pause(name, pause);
             }
             if let Some(flight) = leader.flight.take() {
                 wakers.append(end(&flight));
@@ -196,14 +196,14 @@ impl<'a> Leader<'a> {
     }
 
     /// Puts the key's next refresh off.
-    fn pause(&self, pause: Duration) {
+    fn pause(&self, name: Hash, pause: Duration) {
         let Self { writer, key, .. } = *self;
         if !writer.shards().id().is_locked_here() {
             // This may run during a panic, when a second one, in the user's clock, would abort.
             let now = panic::catch_unwind(AssertUnwindSafe(|| writer.shards().clock().now()));
             let now = now.unwrap_or_else(|_| writer.shards().clock().refresh(Time::START));
             let pauses = &mut writer.shards().of(key).lock.write().pauses;
-            pauses.add(key.hash, now.after(pause));
+            pauses.add(name, now.after(pause));
         }
     }
 }

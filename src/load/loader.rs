@@ -57,8 +57,8 @@ impl Loaded {
     /// [`refresh_ahead`](crate::Builder::refresh_ahead). The first loading call after that runs its loader,
     /// or the first [`lookup`](crate::Cache::lookup) gets [`Stale`](crate::Lookup::Stale).
     ///
-    /// After a refresh that fails, the next waits for a tenth of the time from `age` to the deadline. The
-    /// entry takes up to 23 more bytes.
+    /// After a refresh that fails, the next waits for a tenth of the time from `age` to the deadline, or
+    /// for a minute if that is less. The entry takes up to 23 more bytes.
     ///
     /// ```
     /// # use std::time::Duration;

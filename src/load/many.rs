@@ -203,7 +203,7 @@ impl<'a> Progress<'a> {
             }
             Err(error) => {
                 let is_needed =
-                    (self.leaders.iter()).any(|it| !matches!(it.purpose, Purpose::Refresh(_)));
+                    (self.leaders.iter()).any(|it| !matches!(it.purpose, Purpose::Refresh(..)));
                 Leader::fail(&mut self.leaders, None);
                 if is_needed { Err(error) } else { Ok(()) }
             }

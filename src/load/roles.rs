@@ -45,9 +45,11 @@ impl<'a> Role<'a> {
     #[inline(never)]
     pub fn after_ageing_hit(writer: Writer<'a>, key: Key<'a>, due: Time) -> Option<Leader<'a>> {
         let (now, lock) = (writer.shards().clock().now(), &writer.shards().of(key).lock);
+        // A later value of the key is not held back by this one's failure.
+        let name = key.hash.salted(due.as_millis());
         let is_free = |state: &ShardState| {
             let flight = state.flights.get(key.bytes);
-            flight.is_none_or(|flight| flight.has_ended()) && !state.pauses.forbid(key.hash, now)
+            flight.is_none_or(|flight| flight.has_ended()) && !state.pauses.forbid(name, now)
         };
         // A hot key's other callers should not queue for the write lock.
         if !is_free(&lock.read()) {
@@ -63,7 +65,12 @@ impl<'a> Role<'a> {
         state.pauses.prune(now);
         writer.shards().counters().refreshes.add();
         let flight = state.flights.begin(key.bytes);
-        Some(Leader::new(writer, key, flight, Purpose::Refresh(pause)))
+        Some(Leader::new(
+            writer,
+            key,
+            flight,
+            Purpose::Refresh(name, pause),
+        ))
     }
 }
 

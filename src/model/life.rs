@@ -46,6 +46,14 @@ impl Life {
         }
     }
 
+    /// The time that its refresh goes by.
+    pub fn refreshed_by(self) -> Option<u128> {
+        match self.refresh {
+            Due::At(time) => Some(time),
+            _ => self.deadline.map(|it| !it),
+        }
+    }
+
     pub fn refreshed_after(self, now: u128, age: Option<Duration>) -> Self {
         let refresh = after(now, age).map_or(self.refresh, Due::At);
         Self { refresh, ..self }

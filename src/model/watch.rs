@@ -12,8 +12,8 @@ use crate::{Cache, CurvePoint, Stats};
 
 pub struct Watch {
     window: Option<Duration>,
-    /// Each key whose refresh has failed, and when it may be tried again.
-    pauses: Vec<(Bytes, u128)>,
+    /// Each key whose refresh has failed, when it may be tried again, and the time that its value goes by.
+    pauses: Vec<(Bytes, u128, Option<u128>)>,
     tracks_curve: bool,
     /// The statistics at the last resize, and the latest curve since then.
     start: Stats,
@@ -44,16 +44,18 @@ impl Watch {
     }
 
     pub fn pause(&mut self, key: &Bytes, life: Life, now: u128) {
-        let window = match (life.refresh, life.deadline) {
-            (Due::At(time), Some(deadline)) => Some(Duration::from_millis(
-                deadline.saturating_sub(time).min(u64::MAX.into()) as u64,
-            )),
-            _ => self.window,
+        let pause = match life.refresh {
+            Due::At(time) => {
+                let window = life
+                    .deadline
+                    .map_or(u128::MAX, |it| it.saturating_sub(time));
+                Duration::from_millis(window.min(600_000) as u64) / 10
+            }
+            _ => self.window.expect("a window") / 10,
         };
-        let pause = window.map_or(Duration::from_secs(1), |window| window / 10);
         let until = after(now, Some(pause)).expect("a pause");
         self.pauses.retain(|pause| now < pause.1);
-        self.pauses.push((key.clone(), until));
+        self.pauses.push((key.clone(), until, life.refreshed_by()));
     }
 
     /// How many refreshes a hit on `key` may begin.
@@ -66,7 +68,7 @@ impl Watch {
             Due::Never => false,
             Due::At(time) => time <= now,
         };
-        let may = is_due && !lasting.any(|pause| pause.0 == key);
+        let may = is_due && !lasting.any(|pause| pause.0 == key && pause.2 == life.refreshed_by());
         usize::from(may && is_free)..=usize::from(may)
     }
 

@@ -139,12 +139,13 @@ impl Tagged {
     /// sharing a value with it. Its cost does not depend on the number of entries.
     ///
     /// The entries keep their memory, and count in [`len`](Cache::len), until they are evicted or replaced.
+    /// A tag that the cache does not have leaves no mark, so [restore](Cache::restore) before you invalidate.
     pub fn invalidate(&self, tag: impl AsRef<[u8]>) {
         let tag = layout::tag(tag.as_ref());
         // First, so that a load which has not seen this has the token that is about to go.
         self.0.journal.record(self.in_journal(tag));
         // A removal would let a restore bring the old token back.
-        self.renew(tag, |_| None);
+        self.renew(tag, true);
     }
 
     /// The cache, for statistics, snapshots and other entries.
@@ -170,7 +171,11 @@ impl Tagged {
         };
         match found {
             Lookup::Hit(entry) => Lookup::Hit(bare(entry)),
-            Lookup::Stale(entry, guard) => Lookup::Stale(bare(entry), watched(guard)),
+            // The caller may store it again, so it must be valid now that invalidations are watched.
+            Lookup::Stale(entry, guard) => match (watched(guard), is_valid(&entry.value)) {
+                (guard, true) => Lookup::Stale(bare(entry), guard),
+                (guard, false) => Lookup::Miss(guard),
+            },
             Lookup::Miss(guard) => Lookup::Miss(watched(guard)),
         }
     }
@@ -184,26 +189,30 @@ impl Tagged {
     #[inline]
     fn token(&self, tag: Tag) -> Option<Token> {
         let shards = self.cache().shards();
-        self.0.prefix.with_key(Kind::Token, &tag, |key| {
+        let stored = self.0.prefix.with_key(Kind::Token, &tag, |key| {
             shards.read_counting::<false, _>(shards.key(key), |it| it.value.try_into().ok())
+        });
+        // A disabled cache still shares loads. There any invalidation ends every tag.
+        stored.or_else(|| {
+            (self.cache().capacity() == 0).then(|| self.0.journal.count().to_le_bytes())
         })
     }
 
-    /// Gives a tag a new token, unless `keep` gives one for the present value.
-    fn renew(&self, tag: Tag, keep: impl Fn(&[u8]) -> Option<Token>) -> Token {
+    /// Gives a tag a new token if it `has_one`, or else if it has none. Returns its token.
+    fn renew(&self, tag: Tag, has_one: bool) -> Token {
         let mut token = RandomState::new().hash_one(tag).to_le_bytes();
         let (new, lifetimes) = (
             Bytes::copy_from_slice(&token),
             self.cache().shards().lifetimes(),
         );
-        let update = |old: Option<&[u8]>| match old.and_then(keep) {
-            Some(kept) => {
-                token = kept;
+        let update = |old: Option<&[u8]>| match old.and_then(|it| it.try_into().ok()) {
+            old if old.is_some() != has_one => {
+                token = old.unwrap_or(token);
                 Update::Keep
             }
             // It must outlive its entries.
-            None if lifetimes.to_live.is_some() => Update::SetWithTtl(new, Duration::MAX),
-            None => Update::Set(new),
+            _ if lifetimes.to_live.is_some() => Update::SetWithTtl(new, Duration::MAX),
+            _ => Update::Set(new),
         };
         // In a cache too small for it, no entry with the tag is valid.
         _ = (self.0.prefix).with_key(Kind::Token, &tag, |key| self.cache().update(key, update));
@@ -211,8 +220,12 @@ impl Tagged {
     }
 
     fn stamped(&self, loaded: &Loaded, tags: &[Tag]) -> Loaded {
-        let first = |tag| self.renew(tag, |old| old.try_into().ok());
-        let stamp = |&tag: &Tag| [tag, self.token(tag).unwrap_or_else(|| first(tag))];
+        let stamp = |&tag: &Tag| {
+            [
+                tag,
+                self.token(tag).unwrap_or_else(|| self.renew(tag, false)),
+            ]
+        };
         let stamps: Vec<_> = tags.iter().map(stamp).collect();
         loaded.with_value(layout::join(&loaded.value, &stamps).into())
     }

@@ -1,15 +1,15 @@
 //! The tags that have been invalidated since the oldest load under way began.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::{Arc, Weak};
 
 use super::layout::Tag;
 use crate::cache::Cache;
 use crate::sync::{CacheId, Mutex};
 
-/// It keeps a tag for each this many bytes of capacity, or at least the second number. A load that outlasts
-/// more invalidations than that is not stored.
-const BOUND: (usize, usize) = (1 << 10, 4 << 10);
+/// It keeps a tag for each this many bytes of capacity, or at least the second number, and twice as many before
+/// it looks for repeats. A load that outlasts more different tags than that is not stored.
+const BOUND: (usize, usize) = (2 << 10, 2 << 10);
 
 /// Each cache's, which all its handles must share. Whoever has a journal keeps its cache too, so no other
 /// cache can come to have that id.
@@ -23,9 +23,12 @@ pub struct Journal {
 
 #[derive(Default)]
 struct State {
-    /// The invalidations so far, of which the latest are kept.
+    /// The invalidations so far.
     count: u64,
-    tags: VecDeque<Tag>,
+    /// The latest, each with the count before it.
+    tags: VecDeque<(u64, Tag)>,
+    /// It no longer knows all that came after a count below this.
+    floor: u64,
     /// How many loads are under way that began at each count.
     loads: BTreeMap<u64, usize>,
 }
@@ -49,12 +52,18 @@ impl Journal {
 
     pub fn record(&self, tag: Tag) {
         let most = (self.cache.capacity() / BOUND.0).max(BOUND.1);
-        let mut state = self.state.lock();
-        state.count += 1;
+        let state = &mut *self.state.lock();
         if !state.loads.is_empty() {
-            state.keep(most - 1);
-            state.tags.push_back(tag);
+            if state.tags.len() >= 2 * most {
+                state.compact(most);
+            }
+            state.tags.push_back((state.count, tag));
         }
+        state.count += 1;
+    }
+
+    pub fn count(&self) -> u64 {
+        self.state.lock().count
     }
 
     pub fn begin_load(self: &Arc<Self>) -> Watch {
@@ -67,8 +76,19 @@ impl Journal {
 }
 
 impl State {
-    fn keep(&mut self, latest: usize) {
-        self.tags.drain(..self.tags.len().saturating_sub(latest));
+    /// Keeps only the latest invalidation of each tag, and the `most` latest of those.
+    fn compact(&mut self, most: usize) {
+        let latest: HashMap<_, _> = self.tags.iter().map(|&(count, tag)| (tag, count)).collect();
+        self.tags.retain(|(count, tag)| latest[tag] == *count);
+        if self.tags.len() > most {
+            self.forget_before(self.tags[self.tags.len() - most].0);
+        }
+    }
+
+    fn forget_before(&mut self, count: u64) {
+        self.floor = self.floor.max(count);
+        self.tags
+            .drain(..self.tags.partition_point(|it| it.0 < count));
         if self.tags.len() < self.tags.capacity() / 4 {
             self.tags.shrink_to_fit();
         }
@@ -85,10 +105,9 @@ impl Watch {
     /// Whether none of `tags`, which are sorted, has been invalidated.
     pub fn is_clear(&self, tags: &[Tag]) -> bool {
         let state = self.journal.state.lock();
-        let first = (state.tags.len() as u64).checked_sub(state.count - self.since);
-        let has_none =
-            |first| (state.tags.range(first as usize..)).all(|it| tags.binary_search(it).is_err());
-        tags.is_empty() || first.is_some_and(has_none)
+        let mut later = state.tags.iter().rev().take_while(|it| it.0 >= self.since);
+        tags.is_empty()
+            || self.since >= state.floor && later.all(|it| tags.binary_search(&it.1).is_err())
     }
 }
 
@@ -101,6 +120,6 @@ impl Drop for Watch {
             state.loads.remove(&self.since);
         }
         let oldest = state.loads.keys().next().unwrap_or(&state.count);
-        state.keep(usize::try_from(state.count - oldest).unwrap_or(usize::MAX));
+        state.forget_before(*oldest);
     }
 }

@@ -8,8 +8,8 @@ use super::instant::{Expiry, Time};
 /// down gets about this many tries before the entry expires.
 const PAUSE_PART: u32 = 10;
 
-/// The pause where nothing says how long a window is.
-const PAUSE: Duration = Duration::from_secs(1);
+/// An entry's own window may be as long as it likes, so its pause is at most this. With no deadline it is this.
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 /// When an entry is to be refreshed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,7 +63,10 @@ impl Lifetimes {
 
     /// How long a key waits after a `refresh` that has failed.
     pub fn refresh_pause(&self, refresh: Refresh, deadline: Time) -> Duration {
-        let window = refresh.own().and_then(|time| time.until(deadline));
-        (window.or(self.refresh_window)).map_or(PAUSE, |window| window / PAUSE_PART)
+        match refresh.own() {
+            Some(time) => (time.until(deadline))
+                .map_or(LONGEST_PAUSE, |it| LONGEST_PAUSE.min(it / PAUSE_PART)),
+            None => self.refresh_window.unwrap_or_default() / PAUSE_PART,
+        }
     }
 }

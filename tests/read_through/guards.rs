@@ -200,3 +200,31 @@ fn a_large_value_comes_back_as_the_stored_bytes_and_counts_as_held_once_it_has_l
     drop(given);
     assert_eq!(cache.stats().held_bytes, 0);
 }
+
+#[test]
+fn a_failed_refresh_holds_back_only_that_value_and_for_a_minute_at_most() {
+    let (cache, set_time) = timed(Cache::builder(1 << 20));
+    let page = || Loaded::with_ttl("page", 86_400 * SECOND).refresh_after(SECOND);
+    miss(cache.lookup(KEY)).insert(page());
+    for now in [1, 61] {
+        set_time(now);
+        drop(stale(cache.lookup(KEY)));
+    }
+    cache.remove(KEY);
+    miss(cache.lookup(KEY)).insert(page());
+    set_time(62);
+    stale(cache.lookup(KEY)).1.pass();
+}
+
+#[test]
+fn a_waiter_does_not_get_the_lifetime_of_a_value_that_has_won_over_its_own() {
+    let cache = Cache::new(1 << 20).unwrap();
+    let (guard, mut waiter) = (miss(cache.lookup(KEY)), waiter(&cache));
+    cache.insert(KEY, "new").unwrap();
+    guard.insert(Loaded::with_ttl("old", SECOND));
+    let entry = hit(ready(&mut waiter));
+    assert_eq!(
+        (&entry.value[..], entry.ttl),
+        (&b"old"[..], Some(Duration::ZERO))
+    );
+}

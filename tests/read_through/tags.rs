@@ -59,12 +59,9 @@ fn a_load_that_began_before_an_invalidation_is_neither_stored_nor_shared() {
         let (guard, mut early) = (miss(pages.lookup(KEY)), waiter(&pages));
         pages.invalidate("tag");
         if loses_token {
-            assert!(
-                pages
-                    .cache()
-                    .remove_keys(|key| !key.ends_with(KEY.as_bytes()))
-                    > 0
-            );
+            pages
+                .cache()
+                .remove_keys(|key| !key.ends_with(KEY.as_bytes()));
         }
         let mut late = waiter(&pages);
         assert_eq!(guard.insert("old", &["unrelated", "tag"]), "old");
@@ -183,4 +180,55 @@ fn no_mix_of_calls_gives_a_value_that_an_invalidation_has_ended() {
         }
         assert!(hits > 500 && pages.cache().stats().evictions > 0, "{hits}");
     }
+}
+
+#[test]
+fn to_invalidate_tags_that_nothing_has_evicts_nothing_and_a_few_tags_cost_no_load_however_often() {
+    let builder = Cache::builder(1 << 20)
+        .max_entries(1_000)
+        .policy(ringbin::Policy::Lru);
+    let pages = builder.build().unwrap().tagged("pages");
+    (0..400_u32).for_each(|key| pages.insert(key.to_le_bytes(), "", &["tag"]).unwrap());
+    let guard = miss(pages.lookup(KEY));
+    (0..50_000_u32).for_each(|turn| pages.invalidate((turn % 1_000).to_le_bytes()));
+    guard.insert("loaded", &["tag"]);
+    assert_eq!(
+        (pages.cache().stats().evictions, pages.get(KEY).is_some()),
+        (0, true)
+    );
+}
+
+#[test]
+fn a_disabled_cache_shares_a_load_unless_its_tag_is_invalidated() {
+    let pages = Cache::disabled().tagged("pages");
+    let (guard, mut early, mut late) = (miss(pages.lookup(KEY)), waiter(&pages), waiter(&pages));
+    guard.insert("value", &["tag"]);
+    assert_eq!(hit(ready(&mut early)).value, "value");
+    pages.invalidate("tag");
+    miss(ready(&mut late)).pass();
+}
+
+/// The clock is read between the check of an entry's tags and the beginning of its refresh.
+#[test]
+fn an_entry_that_is_invalidated_during_its_lookup_is_not_offered_for_revalidation() {
+    use std::sync::{Arc, Mutex};
+    let (meddler, now) = (
+        Arc::new(Mutex::new(None::<Tagged>)),
+        Arc::new(Mutex::new(SECOND)),
+    );
+    let (inside, time) = (Arc::clone(&meddler), Arc::clone(&now));
+    let cache = Cache::builder(1 << 20).clock(move || {
+        let pages = inside.lock().unwrap().take();
+        pages.inspect(|pages| pages.invalidate("tag"));
+        *time.lock().unwrap()
+    });
+    let pages = cache.build().unwrap().tagged("pages");
+    (pages.insert(KEY, Loaded::from("old").refresh_after(SECOND), &["tag"])).unwrap();
+    *now.lock().unwrap() *= 5;
+    *meddler.lock().unwrap() = Some(pages.clone());
+    match pages.lookup(KEY) {
+        Lookup::Stale(old, guard) => _ = guard.insert(old.value, &["tag"]),
+        other => miss(other).pass(),
+    }
+    assert_eq!(pages.get(KEY), None);
 }

@@ -47,6 +47,7 @@ fn tags_survive_and_a_restore_does_not_undo_an_invalidation() {
     let scratch = Scratch::with(pages.cache());
 
     let next = Cache::new(1 << 20).unwrap().tagged("pages");
+    next.cache().restore(&scratch.path).unwrap();
     next.invalidate("after");
     next.cache().restore(&scratch.path).unwrap();
     assert_eq!(

@@ -14,9 +14,9 @@ use hyper_util::rt::TokioExecutor;
 use tokio::time::timeout;
 
 pub struct Origin {
-    authority: Authority,
+    pub authority: Authority,
     client: Client<HttpConnector, Body>,
-    time_limit: Duration,
+    pub time_limit: Duration,
 }
 
 impl Origin {

@@ -12,6 +12,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 use ringbin::{Cache, Lookup, TagGuard, Tagged};
+use tokio::time::timeout;
 
 use crate::origin::Origin;
 use crate::page::{Lifetime, Page, tags};
@@ -34,7 +35,7 @@ pub struct Proxy {
 impl Proxy {
     pub fn new(cache: &Cache, origin: Origin) -> Self {
         let (pages, recorder) = (
-            cache.tagged("pages"),
+            cache.tagged(origin.authority.as_str()),
             PrometheusBuilder::new().build_recorder(),
         );
         Self {
@@ -68,6 +69,8 @@ impl Proxy {
         if request.method().is_safe() && request.method() != Method::GET {
             return self.origin.send(request).await;
         } else if request.method() != Method::GET {
+            // Also beforehand, in case the proxy stops before the change has ended.
+            self.pages.remove(&key);
             // In a task, so that a client which hangs up cannot stop it between the change and the removal.
             let change = async move {
                 let response = self.origin.send(request).await;
@@ -77,7 +80,7 @@ impl Proxy {
             return tokio::spawn(change).await?;
         }
         let request = request.into_parts().0;
-        match self.pages.lookup_async(key).await {
+        match timeout(self.origin.time_limit, self.pages.lookup_async(key)).await? {
             Lookup::Hit(entry) => {
                 Ok(Page::decode(&entry.value, entry.ttl).answer(&request.headers, "ringbin; hit"))
             }

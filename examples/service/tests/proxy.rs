@@ -8,6 +8,7 @@ use std::time::Duration;
 use axum::body::{Body, to_bytes};
 use axum::extract::Request;
 use axum::http::HeaderMap;
+use axum::http::uri::Authority;
 use axum::response::Response;
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
@@ -34,6 +35,7 @@ struct Rig {
     server: Server,
     cache: Cache,
     seconds: Arc<AtomicU64>,
+    origin: Authority,
     requests: mpsc::UnboundedReceiver<Asked>,
 }
 
@@ -62,13 +64,22 @@ impl Rig {
             answered.await.unwrap()
         });
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let authority = listener.local_addr().unwrap().to_string().parse().unwrap();
+        tokio::spawn(axum::serve(listener, origin).into_future());
+        Self::before(authority, requests, folder).await
+    }
+
+    async fn before(
+        origin: Authority,
+        requests: mpsc::UnboundedReceiver<Asked>,
+        folder: &TempDir,
+    ) -> Self {
         let config = Config {
-            origin: listener.local_addr().unwrap().to_string().parse().unwrap(),
+            origin: origin.clone(),
             address: ([127, 0, 0, 1], 0).into(),
             folder: folder.path().into(),
             time_limit: LONG,
         };
-        tokio::spawn(axum::serve(listener, origin).into_future());
         let seconds = Arc::new(AtomicU64::new(0));
         let clock = Arc::clone(&seconds);
         let cache =
@@ -79,6 +90,7 @@ impl Rig {
             server,
             cache,
             seconds,
+            origin,
             requests,
         }
     }
@@ -241,11 +253,15 @@ async fn a_purge_ends_the_pages_with_its_tag_even_on_their_way_and_after_a_resta
     rig.fetch("/slow", &[], "new").await;
 
     rig.server.stop().await.unwrap();
-    let mut rig = Rig::start(&folder).await;
+    let mut rig = Rig::before(rig.origin, rig.requests, &folder).await;
     rig.fetch("/kettle", PUBLIC, "new").await;
     assert_eq!(rig.get("/about").await.1, "about");
     rig.purge("unknown layout").await;
     rig.fetch("/about", OTHER, "newer").await;
+
+    rig.server.stop().await.unwrap();
+    let mut other = Rig::start(&folder).await;
+    other.fetch("/about", OTHER, "another origin's").await;
 }
 
 #[tokio::test]
