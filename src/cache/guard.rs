@@ -10,9 +10,7 @@ use bytes::Bytes;
 use super::handle::Cache;
 use super::iter::Entry;
 use crate::flight::{Flight, Mode};
-use crate::load::{
-    Answer, Claim, Found, Leader, Loaded, Own, Purpose, block, claim, if_due, refresh_time,
-};
+use crate::load::{Answer, Claim, Found, Leader, Loaded, Own, Purpose, block, claim};
 use crate::store::{Hash, Key};
 use crate::time::Time;
 
@@ -94,7 +92,7 @@ impl Cache {
         let shards = self.shards();
         let key = shards.key(key);
         let read = shards.read_counting::<false, _>(key, |it| {
-            Some((it.to_bytes(), it.due(), refresh_time(shards, it)))
+            Some((it.to_bytes(), it.due(), shards.refresh_time(it)))
         });
         let is_hit = read.as_ref().is_some_and(|(value, ..)| usable(value));
         shards.count_read(key, is_hit);
@@ -103,7 +101,7 @@ impl Cache {
             return Err(Found::Unusable(value));
         }
         let entry = self.entry(key.bytes, value, due);
-        match if_due(shards, refresh) {
+        match shards.clock().if_past(refresh) {
             Some(since) => Err(Found::Ageing(entry, since)),
             None => Ok(entry),
         }
@@ -150,9 +148,11 @@ impl Cache {
                 Claim::Answered(Ok(Some(entry))) => return Lookup::Hit(entry),
                 // Another caller's source has no such key, which a lookup has no way to say.
                 Claim::Answered(Ok(None)) => found = Found::Nothing,
-                Claim::Lead(leader, old) => {
-                    shards.of(shards.key(key)).loads.add();
-                    let (cache, lead) = (self.clone(), Some(leader.into_parts()));
+                Claim::Lead(mut leader, old) => {
+                    shards.of(leader.key).loads.add();
+                    let lead =
+                        (leader.flight.take()).map(|it| (leader.key.hash, it, leader.purpose));
+                    let cache = self.clone();
                     return match old {
                         Some(entry) => Lookup::Stale(entry, Guard { cache, lead }),
                         None => Lookup::Miss(Guard { cache, lead }),
@@ -178,7 +178,7 @@ impl Guard {
     /// ```
     pub fn insert(mut self, value: impl Into<Loaded>) -> Bytes {
         let loaded = value.into();
-        let stored = self.end(|leader| finish(leader, Answer::Value(&loaded)));
+        let stored = self.end(|leader| leader.answer(Answer::Value(&loaded)));
         stored.flatten().unwrap_or(loaded.value)
     }
 
@@ -195,12 +195,12 @@ impl Guard {
     /// # Ok::<(), ringbin::BuildError>(())
     /// ```
     pub fn pass(mut self) {
-        self.end(|leader| finish(leader, Answer::Private));
+        self.end(|leader| leader.answer(Answer::Private));
     }
 
     /// Has the waiting callers start again, since what it has loaded is out of date.
     pub(crate) fn disband(mut self) {
-        self.end(|leader| leader.disband());
+        self.end(|leader| leader.answer(Answer::Void));
     }
 
     fn end<R>(&mut self, end: impl FnOnce(Leader) -> R) -> Option<R> {
@@ -216,12 +216,6 @@ impl Guard {
             purpose,
         )))
     }
-}
-
-fn finish(leader: Leader, answer: Answer) -> Option<Bytes> {
-    let mut leader = [leader];
-    Leader::finish(&mut leader, std::iter::once(answer));
-    leader[0].stored.take()
 }
 
 impl Drop for Guard {

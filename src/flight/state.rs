@@ -187,23 +187,23 @@ impl Flight {
 
     /// The leader gives up. With no waiters, that ends the flight.
     pub fn vacate(&self, vacancy: Vacancy) -> Wakers {
-        let mut state = self.state.lock();
-        if state.leave_if_passed() {
-            return Wakers::default();
-        }
-        state.phase = Phase::Vacant(vacancy);
-        state.offer_lead()
+        self.step_down(|| Phase::Vacant(vacancy))
     }
 
     /// `outcome` is called only if the flight has waiters.
     pub fn end(&self, outcome: impl FnOnce() -> Outcome) -> Wakers {
+        self.step_down(|| Phase::Ended(outcome()))
+    }
+
+    fn step_down(&self, next: impl FnOnce() -> Phase) -> Wakers {
         let mut state = self.state.lock();
-        if state.leave_if_passed() {
-            return Wakers::default();
+        if state.is_passed() {
+            // Its leaders have nobody to serve.
+            state.held -= 1;
+        } else if state.held > 0 {
+            state.phase = next();
         }
-        let is_awaited = state.held > 0;
-        state.phase = Phase::Ended(if is_awaited { outcome() } else { Outcome::Void });
-        state.wakers()
+        state.offer_lead()
     }
 }
 
@@ -212,22 +212,12 @@ impl State {
         matches!(self.phase, Phase::Ended(Outcome::Passed))
     }
 
-    /// The leaders of a flight that was passed have nobody to serve.
-    fn leave_if_passed(&mut self) -> bool {
-        self.held -= usize::from(self.is_passed());
-        self.is_passed()
-    }
-
-    /// Wakes all the waiters, since the last may be a future that nobody is polling.
+    /// Ends the flight if nobody is left. Else it wakes all the waiters, since the last may be a future that nobody is polling.
+    #[inline]
     fn offer_lead(&mut self) -> Wakers {
         if self.held == 0 {
             self.phase = Phase::Ended(Outcome::Void);
         }
-        self.wakers()
-    }
-
-    #[inline]
-    fn wakers(&mut self) -> Wakers {
         if !mem::take(&mut self.has_wakers) {
             return Wakers::default();
         }
@@ -246,17 +236,12 @@ pub struct Wakers(Vec<Waker>);
 impl Wakers {
     #[inline]
     pub fn append(&mut self, mut more: Self) {
-        if !more.0.is_empty() {
-            self.0.append(&mut more.0);
-        }
+        self.0.append(&mut more.0);
     }
 
     /// Wakes them all even if a waker panics, and gives the first such panic.
     #[inline]
     pub fn wake(&mut self) -> std::thread::Result<()> {
-        if self.0.is_empty() {
-            return Ok(());
-        }
         let wake = |waker: Waker| panic::catch_unwind(AssertUnwindSafe(|| waker.wake()));
         let woken = mem::take(&mut self.0).into_iter().map(wake);
         woken.fold(Ok(()), Result::and)

@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::loader::Loaded;
 use crate::flight::{AnyError, Flight, Outcome, Vacancy, Wakers};
-use crate::shard::{Count, ShardState};
+use crate::shard::ShardState;
 use crate::store::{Hash, Key};
 use crate::time::Time;
 use crate::write::{Intent, Notifier, Writer};
@@ -29,9 +29,8 @@ pub enum Purpose {
 pub enum Answer<'a> {
     Value(&'a Loaded),
     Absent,
-    /// A value that has no bytes to store or to share.
-    #[cfg_attr(not(feature = "serde"), expect(dead_code))]
-    Unencodable,
+    /// Nothing to store or to share, so the waiters start again.
+    Void,
     /// A value for its own caller alone.
     Private,
 }
@@ -39,9 +38,9 @@ pub enum Answer<'a> {
 /// The duty to end a flight. Dropped unfinished, for whatever reason, it leaves that to a waiter.
 pub struct Leader<'a> {
     writer: Writer<'a>,
-    key: Key<'a>,
-    /// `None` once the duty is done.
-    flight: Option<Arc<Flight>>,
+    pub key: Key<'a>,
+    /// `None` once the duty is done, or has been handed on.
+    pub flight: Option<Arc<Flight>>,
     pub purpose: Purpose,
     /// A large value that it has stored, as that lies in the heap.
     pub stored: Option<Bytes>,
@@ -59,23 +58,6 @@ impl<'a> Leader<'a> {
         }
     }
 
-    /// Hands the duty to one who will make a [new](Self::new) leader of these.
-    pub fn into_parts(mut self) -> (Hash, Arc<Flight>, Purpose) {
-        (
-            self.key.hash,
-            self.flight.take().expect("a flight that has not ended"),
-            self.purpose,
-        )
-    }
-
-    pub fn key(&self) -> Bytes {
-        self.flight().key.clone()
-    }
-
-    fn flight(&self) -> &Arc<Flight> {
-        self.flight.as_ref().expect("a flight that has not ended")
-    }
-
     /// Runs the one loader of all `leaders`, so that it is counted, and caught if it waits for
     /// itself.
     pub async fn run<T, E>(
@@ -84,13 +66,15 @@ impl<'a> Leader<'a> {
     ) -> Result<T, E> {
         let Self { writer, key, .. } = leaders[0];
         writer.shards().of(key).loads.add();
-        let mut attempt = Attempt(Some(&writer.shards().counters().load_failures));
+        let mut attempt = Attempt(leaders, false);
         let result = poll_fn(|context| {
-            let _running = Running::new(leaders);
-            source.as_mut().poll(context)
+            attempt.set_running(true);
+            let poll = source.as_mut().poll(context);
+            attempt.set_running(false);
+            poll
         })
         .await;
-        attempt.0.take_if(|_| result.is_ok());
+        attempt.1 = result.is_ok();
         result
     }
 
@@ -114,6 +98,12 @@ impl<'a> Leader<'a> {
         }
     }
 
+    /// Like [`finish`](Self::finish) for one, and gives what it has [`stored`](Self::stored).
+    pub fn answer(mut self, answer: Answer) -> Option<Bytes> {
+        Self::finish(std::slice::from_mut(&mut self), std::iter::once(answer));
+        self.stored.take()
+    }
+
     fn store(&mut self, answer: Answer, notifier: &mut Notifier) -> Wakers {
         let Self { writer, key, .. } = *self;
         let flight = self.flight.as_ref().expect("a flight that has not ended");
@@ -122,14 +112,18 @@ impl<'a> Leader<'a> {
             _ => writer.shards().clock().now_if_needed(),
         };
         // A refusal is counted, and the callers have their value all the same.
-        let is_stored = matches!(answer, Answer::Value(loaded) if {
-            let intent = |state: &mut ShardState, now| match state.flights.holds(flight) && now < loaded.not_after {
+        let mut is_stored = false;
+        if let Answer::Value(loaded) = answer {
+            let may_store =
+                |it: &ShardState, now| it.flights.holds(flight) && now < loaded.not_after;
+            let intent = |state: &mut ShardState, now| match may_store(state, now) {
                 true => Intent::Insert(loaded.life(writer, now)),
                 false => Intent::Skip,
             };
             let (entry, removals) = ((key, &loaded.value[..]), notifier.removals());
-            writer.store_and_share(entry, reading, removals, intent, &mut self.stored) == Ok(true)
-        });
+            let stored = writer.store_and_share(entry, reading, removals, intent, &mut self.stored);
+            is_stored = stored == Ok(true);
+        }
         if !is_stored && self.purpose != Purpose::Fill {
             let (shard, removals) = (writer.shards().of(key), notifier.removals());
             writer.change_unreported(shard, reading, removals, |state, cx| {
@@ -146,7 +140,7 @@ impl<'a> Leader<'a> {
                 Outcome::Answered(Some(self.stored.as_ref().unwrap_or(&loaded.value).clone()))
             }
             Answer::Absent => Outcome::Answered(None),
-            Answer::Unencodable => Outcome::Void,
+            Answer::Void => Outcome::Void,
             Answer::Private => Outcome::Passed,
         });
         if !is_stored && flight.is_spent() {
@@ -171,12 +165,6 @@ impl<'a> Leader<'a> {
     /// The loader has panicked or been dropped.
     pub fn abandon(leaders: &mut [Self]) {
         Self::resign(leaders, |flight| flight.vacate(Vacancy::Abandoned));
-    }
-
-    /// Ends a flight that is not worth leading, so that its waiters start again.
-    pub fn disband(mut self) {
-        self.purpose = Purpose::Fill;
-        Self::resign(&mut [self], |flight| flight.end(|| Outcome::Void));
     }
 
     /// Wakes nobody until all have resigned, so that another batch takes their keys over together.
@@ -229,33 +217,21 @@ pub(super) fn unlist(writer: Writer, key: Key, flight: &Arc<Flight>) {
     }
 }
 
-/// Counts a failure when it is dropped, unless the count has been taken out.
-struct Attempt<'a>(Option<&'a Count>);
+/// The run of one loader for these leaders, and whether it has succeeded.
+struct Attempt<'a, 'b>(&'a [Leader<'b>], bool);
 
-impl Drop for Attempt<'_> {
-    fn drop(&mut self) {
-        self.0.inspect(|failures| failures.add());
-    }
-}
-
-/// Marks flights as being run by this thread.
-struct Running<'a, 'b>(&'a [Leader<'b>]);
-
-impl<'a, 'b> Running<'a, 'b> {
-    fn new(leaders: &'a [Leader<'b>]) -> Self {
-        let running = Self(leaders);
-        running.mark(true);
-        running
-    }
-
-    fn mark(&self, is_running: bool) {
+impl Attempt<'_, '_> {
+    fn set_running(&self, is_running: bool) {
         let flights = self.0.iter().flat_map(|leader| &leader.flight);
         flights.for_each(|flight| flight.set_running(is_running));
     }
 }
 
-impl Drop for Running<'_, '_> {
+impl Drop for Attempt<'_, '_> {
     fn drop(&mut self) {
-        self.mark(false);
+        if !self.1 {
+            self.set_running(false);
+            self.0[0].writer.shards().counters().load_failures.add();
+        }
     }
 }

@@ -22,9 +22,10 @@ use crate::write::Writer;
 pub struct Loaded {
     pub(crate) value: Bytes,
     pub(crate) ttl: Option<Duration>,
-    /// A cap on the deadline, which unlike `ttl` does not move with the time that the load takes.
+    /// A cap on the deadline, which unlike `ttl` does not move with the time that the load takes. If it has
+    /// passed, the value is returned but not stored.
     pub(crate) not_after: Time,
-    refresh_after: Option<Duration>,
+    pub(crate) refresh_after: Option<Duration>,
 }
 
 impl Loaded {
@@ -47,12 +48,6 @@ impl Loaded {
         }
     }
 
-    /// Caps the deadline. If that moment has passed, the value is returned but not stored.
-    #[cfg(feature = "redis")]
-    pub(crate) fn not_after(self, not_after: Time) -> Self {
-        Self { not_after, ..self }
-    }
-
     /// Has the value refreshed once it is `age` old, whatever the cache's
     /// [`refresh_ahead`](crate::Builder::refresh_ahead). The first loading call after that runs its loader,
     /// or the first [`lookup`](crate::Cache::lookup) gets [`Stale`](crate::Lookup::Stale).
@@ -71,11 +66,6 @@ impl Loaded {
             refresh_after: Some(age),
             ..self
         }
-    }
-
-    /// The same, with another value.
-    pub(crate) fn with_value(&self, value: Bytes) -> Self {
-        Self { value, ..*self }
     }
 
     /// A reading of the clock, if storing it takes one.
@@ -107,40 +97,27 @@ impl From<Bytes> for Loaded {
     }
 }
 
-impl From<Vec<u8>> for Loaded {
-    fn from(value: Vec<u8>) -> Self {
-        Bytes::from(value).into()
-    }
+macro_rules! loaded_from {
+    ($([$($generics:tt)*] $source:ty => $bytes:expr;)*) => {$(
+        impl<$($generics)*> From<$source> for Loaded {
+            fn from(value: $source) -> Self {
+                $bytes(value).into()
+            }
+        }
+    )*};
 }
 
-impl From<String> for Loaded {
-    fn from(value: String) -> Self {
-        Bytes::from(value).into()
-    }
+loaded_from! {
+    [] Vec<u8> => Bytes::from;
+    [] String => Bytes::from;
+    [] &[u8] => copy;
+    [] &str => copy;
+    [const N: usize] [u8; N] => copy;
+    [const N: usize] &[u8; N] => copy;
 }
 
-impl From<&[u8]> for Loaded {
-    fn from(value: &[u8]) -> Self {
-        Bytes::copy_from_slice(value).into()
-    }
-}
-
-impl<const N: usize> From<[u8; N]> for Loaded {
-    fn from(value: [u8; N]) -> Self {
-        value.as_slice().into()
-    }
-}
-
-impl<const N: usize> From<&[u8; N]> for Loaded {
-    fn from(value: &[u8; N]) -> Self {
-        value.as_slice().into()
-    }
-}
-
-impl From<&str> for Loaded {
-    fn from(value: &str) -> Self {
-        value.as_bytes().into()
-    }
+fn copy(value: impl AsRef<[u8]>) -> Bytes {
+    Bytes::copy_from_slice(value.as_ref())
 }
 
 /// A source of values for a [`ReadThrough`](crate::ReadThrough).

@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use super::leader::{Answer, Leader, Purpose};
 use super::loader::Loaded;
-use super::roles::{Role, if_due, refresh_time};
+use super::roles::{after_ageing_hit, after_miss};
 use super::waiter::{Turn, Waiter};
 use crate::flight::{Mode, Outcome};
 use crate::shard::BATCH;
@@ -17,11 +17,15 @@ use crate::store::Key;
 use crate::time::Time;
 use crate::write::Writer;
 
-/// The keys of one call, with the values that the cache had.
+/// The keys of one call, and where each stands.
 pub struct Batch<'a> {
     writer: Writer<'a>,
     values: Vec<Option<Bytes>>,
     wanted: Vec<Wanted<'a>>,
+    leaders: Vec<Leader<'a>>,
+    /// The key of each leader.
+    led: Vec<Wanted<'a>>,
+    waiters: VecDeque<(Wanted<'a>, Waiter<'a>)>,
 }
 
 /// A key that is missing, or due for a refresh.
@@ -44,20 +48,27 @@ impl<'a> Batch<'a> {
             let (hashed, first) = (shards.keys(keys, &mut hashed), values.len());
             let mut times = [Time::NEVER; BATCH];
             shards.read_batch(hashed, |at, record| {
-                times[at] = record.map_or(Time::NEVER, |it| refresh_time(shards, it));
+                times[at] = record.map_or(Time::NEVER, |it| shards.refresh_time(it));
                 values.push(record.map(|record| record.to_bytes()));
             });
             for ((at, &key), time) in (first..).zip(hashed).zip(times) {
-                let ageing = if_due(shards, time);
+                let ageing = shards.clock().if_past(time);
                 if values[at].is_none() || ageing.is_some() {
                     wanted.push(Wanted { at, key, ageing });
                 }
             }
         }
+        Self::new(writer, values, wanted)
+    }
+
+    fn new(writer: Writer<'a>, values: Vec<Option<Bytes>>, wanted: Vec<Wanted<'a>>) -> Self {
         Self {
             writer,
             values,
             wanted,
+            leaders: Vec::new(),
+            led: Vec::new(),
+            waiters: VecDeque::new(),
         }
     }
 
@@ -66,11 +77,8 @@ impl<'a> Batch<'a> {
     pub fn missed(writer: Writer<'a>, keys: &[&'a [u8]]) -> Self {
         let ageing = None;
         let keys = keys.iter().map(|key| writer.shards().key(key)).enumerate();
-        Self {
-            writer,
-            values: vec![None; keys.len()],
-            wanted: keys.map(|(at, key)| Wanted { at, key, ageing }).collect(),
-        }
+        let wanted: Vec<_> = keys.map(|(at, key)| Wanted { at, key, ageing }).collect();
+        Self::new(writer, vec![None; wanted.len()], wanted)
     }
 
     pub async fn load<B: AsRef<[u8]>, L: Into<Loaded>, I: IntoIterator<Item = (B, L)>, E, F>(
@@ -81,68 +89,47 @@ impl<'a> Batch<'a> {
     where
         F: Future<Output = Result<I, E>>,
     {
-        let mut progress = Progress::new(self.writer, self.values);
+        let mut all = std::mem::take(&mut self.wanted);
         // If a key is given twice and has been missed once, the miss stands for both.
-        let mut firsts = HashMap::with_capacity(self.wanted.len());
-        self.wanted.sort_by_key(|wanted| wanted.ageing.is_some());
-        for &wanted in &self.wanted {
+        let mut firsts = HashMap::with_capacity(all.len());
+        all.sort_by_key(|wanted| wanted.ageing.is_some());
+        for &wanted in &all {
             if *firsts.entry(wanted.key.bytes).or_insert(wanted.at) == wanted.at {
-                progress.enter(wanted);
+                self.enter(wanted);
             }
         }
         loop {
-            if !progress.leaders.is_empty() {
-                progress.lead(&mut load).await?;
+            if !self.leaders.is_empty() {
+                self.lead(&mut load).await?;
             }
-            let Some((wanted, waiter)) = progress.waiters.pop_front() else {
+            let Some((wanted, waiter)) = self.waiters.pop_front() else {
                 break;
             };
             let turn = waiter.wait(mode).await;
-            progress.take_turn(wanted, turn);
-            if !progress.leaders.is_empty() {
-                progress.take_ready_turns();
+            self.take_turn(wanted, turn);
+            if !self.leaders.is_empty() {
+                self.take_ready_turns();
             }
         }
-        let mut values = std::mem::take(&mut progress.values);
-        if firsts.len() < self.wanted.len() {
-            for wanted in &self.wanted {
+        let mut values = std::mem::take(&mut self.values);
+        if firsts.len() < all.len() {
+            for wanted in &all {
                 values[wanted.at] = values[firsts[wanted.key.bytes]].clone();
             }
         }
         Ok(values)
     }
-}
-
-/// Where each of a batch's distinct keys stands.
-struct Progress<'a> {
-    writer: Writer<'a>,
-    values: Vec<Option<Bytes>>,
-    leaders: Vec<Leader<'a>>,
-    /// The key of each leader.
-    led: Vec<Wanted<'a>>,
-    waiters: VecDeque<(Wanted<'a>, Waiter<'a>)>,
-}
-
-impl<'a> Progress<'a> {
-    fn new(writer: Writer<'a>, values: Vec<Option<Bytes>>) -> Self {
-        Self {
-            writer,
-            values,
-            leaders: Vec::new(),
-            led: Vec::new(),
-            waiters: VecDeque::new(),
-        }
-    }
 
     fn enter(&mut self, wanted: Wanted<'a>) {
-        let role = match wanted.ageing {
-            Some(time) => Role::after_ageing_hit(self.writer, wanted.key, time).map(Role::Leader),
-            None => Some(Role::after_miss(self.writer, wanted.key, None)),
+        let turn = match wanted.ageing {
+            Some(due) => {
+                after_ageing_hit(self.writer, wanted.key, due).map(|it| Ok(Turn::Lead(it)))
+            }
+            None => Some(after_miss(self.writer, wanted.key, None)),
         };
-        match role {
-            Some(Role::Reader(value)) => self.values[wanted.at] = Some(value),
-            Some(Role::Waiter(waiter)) => self.waiters.push_back((wanted, waiter)),
-            Some(Role::Leader(leader)) => self.take_turn(wanted, Turn::Lead(leader)),
+        match turn {
+            Some(Ok(turn)) => self.take_turn(wanted, turn),
+            Some(Err(waiter)) => self.waiters.push_back((wanted, waiter)),
             None => {}
         }
     }
@@ -177,7 +164,9 @@ impl<'a> Progress<'a> {
         F: Future<Output = Result<I, E>>,
     {
         let (led, keys) = (std::mem::take(&mut self.led), self.leaders.iter());
-        let keys = keys.map(Leader::key).collect();
+        let keys = keys
+            .flat_map(|it| Some(it.flight.as_ref()?.key.clone()))
+            .collect();
         let source = async {
             let pairs = load(keys).await?;
             let places = led.iter().map(|wanted| wanted.key.bytes).zip(0..);
@@ -213,7 +202,7 @@ impl<'a> Progress<'a> {
     }
 }
 
-impl Drop for Progress<'_> {
+impl Drop for Batch<'_> {
     fn drop(&mut self) {
         Leader::abandon(&mut self.leaders);
     }

@@ -12,7 +12,6 @@ mod waiter;
 pub use self::leader::{Answer, Leader, Purpose};
 pub use self::loader::{Loaded, Loader};
 pub use self::many::Batch;
-pub use self::roles::{if_due, refresh_time};
 #[cfg(feature = "serde")]
 pub use self::single::Value;
 pub use self::single::{Claim, Failure, Found, Own, block, claim, load_one, read_before_load};

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::leader::{Answer, Leader};
 use super::loader::Loaded;
-use super::roles::{Role, if_due, refresh_time};
+use super::roles::{after_ageing_hit, after_miss};
 use super::waiter::Turn;
 use crate::flight::{AnyError, Mode, Outcome};
 use crate::shard::Shards;
@@ -46,14 +46,6 @@ impl Value for Loaded {
 
 /// A loader's error, which may be one for its waiters too.
 pub trait Failure: Sized {
-    fn share(&self) -> Option<AnyError>;
-    fn adopt(error: AnyError) -> Option<Self>;
-}
-
-/// An error for its own caller alone.
-pub struct Own<E>(pub E);
-
-impl<E> Failure for Own<E> {
     fn share(&self) -> Option<AnyError> {
         None
     }
@@ -62,6 +54,11 @@ impl<E> Failure for Own<E> {
         None
     }
 }
+
+/// An error for its own caller alone.
+pub struct Own<E>(pub E);
+
+impl<E> Failure for Own<E> {}
 
 impl<E: Send + Sync + 'static> Failure for Arc<E> {
     fn share(&self) -> Option<AnyError> {
@@ -93,9 +90,9 @@ pub fn read_before_load<V>(
     let (value, refresh) = shards.read(
         shards.key(key),
         #[inline(always)]
-        |record| Some((copy(record), refresh_time(shards, record))),
+        |record| Some((copy(record), shards.refresh_time(record))),
     )?;
-    Some((value, if_due(shards, refresh)))
+    Some((value, shards.clock().if_past(refresh)))
 }
 
 /// What a caller that may have to load comes away with.
@@ -120,17 +117,16 @@ pub async fn claim<'a, V, E: Failure>(
         Found::Nothing => None,
         Found::Unusable(bytes) => Some(bytes),
         Found::Ageing(old, due) => {
-            return match Role::after_ageing_hit(writer, key, due) {
+            return match after_ageing_hit(writer, key, due) {
                 Some(leader) => Claim::Lead(leader, Some(old)),
                 None => Claim::Answered(Ok(Some(old))),
             };
         }
     };
     loop {
-        let turn = match Role::after_miss(writer, key, unusable.as_deref()) {
-            Role::Leader(leader) => Turn::Lead(leader),
-            Role::Reader(bytes) => Turn::Take(Outcome::Answered(Some(bytes))),
-            Role::Waiter(waiter) => waiter.wait(mode).await,
+        let turn = match after_miss(writer, key, unusable.as_deref()) {
+            Ok(turn) => turn,
+            Err(waiter) => waiter.wait(mode).await,
         };
         match turn {
             Turn::Lead(leader) => return Claim::Lead(leader, None),
@@ -163,11 +159,9 @@ pub async fn load_one<V: Value, E: Failure>(
     };
     match Leader::run(&leader, source).await {
         Ok(mut value) => {
-            let answer = value.as_ref().map_or(Answer::Absent, V::answer);
-            Leader::finish(&mut leader, std::iter::once(answer));
-            if let Some((value, stored)) = value.as_mut().zip(leader[0].stored.take()) {
-                value.keep(stored);
-            }
+            let [leader] = leader;
+            let stored = leader.answer(value.as_ref().map_or(Answer::Absent, V::answer));
+            (value.iter_mut().zip(stored)).for_each(|(value, stored)| value.keep(stored));
             Ok(value)
         }
         Err(error) => {

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Poll, Wake, Waker};
 
-use super::leader::{Leader, Purpose, unlist};
+use super::leader::{Answer, Leader, Purpose, unlist};
 use crate::flight::{Blocked, Flight, Mode, Outcome, Step, Ticket};
 use crate::store::Key;
 use crate::sync::Grace;
@@ -19,32 +19,15 @@ pub enum Turn<'a> {
 
 /// A caller's place in a flight. Dropping it leaves nothing behind.
 pub struct Waiter<'a> {
-    writer: Writer<'a>,
-    key: Key<'a>,
-    flight: Arc<Flight>,
-    ticket: Ticket,
+    pub(super) writer: Writer<'a>,
+    pub(super) key: Key<'a>,
+    pub(super) flight: Arc<Flight>,
+    pub(super) ticket: Ticket,
     /// What its own load would be for.
-    purpose: Purpose,
+    pub(super) purpose: Purpose,
 }
 
 impl<'a> Waiter<'a> {
-    /// `None` if the flight has ended.
-    pub fn join(
-        writer: Writer<'a>,
-        key: Key<'a>,
-        flight: &Arc<Flight>,
-        purpose: Purpose,
-    ) -> Option<Self> {
-        let (ticket, flight) = (flight.join()?, Arc::clone(flight));
-        Some(Self {
-            writer,
-            key,
-            flight,
-            ticket,
-            purpose,
-        })
-    }
-
     /// In blocking mode this is ready at its first poll.
     pub async fn wait(self, mode: Mode) -> Turn<'a> {
         match mode {
@@ -97,7 +80,7 @@ impl<'a> Waiter<'a> {
             return Turn::Lead(leader);
         }
         // A write has cancelled the flight, so there may be a value or a newer load to be had.
-        leader.disband();
+        leader.answer(Answer::Void);
         Turn::Take(Outcome::Void)
     }
 }

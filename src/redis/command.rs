@@ -161,7 +161,10 @@ fn read_value(
         (Err(refusal), _) => Err(refusal),
     };
     let reply = |value: Option<Vec<u8>>, not_after| Reply {
-        value: value.map(|value| Loaded::from(value).not_after(not_after)),
+        value: value.map(|value| Loaded {
+            not_after,
+            ..value.into()
+        }),
         changed: false,
     };
     Ok(value.and_then(|value| Ok(reply(value, not_after?))))

@@ -42,7 +42,10 @@ impl Fills {
         key: &[u8],
         load: impl Future<Output = Result<Option<Bytes>, LoadError<E>>>,
     ) -> Result<Option<Bytes>, LoadError<E>> {
-        let unstored = |value| Loaded::from(value).not_after(Time::UNREAD);
+        let unstored = |value| Loaded {
+            not_after: Time::UNREAD,
+            ..Loaded::from(value)
+        };
         let load = async { Ok(load.await?.map(unstored)) };
         self.flights.load_after_miss(key, load).await
     }

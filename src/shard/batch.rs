@@ -46,7 +46,7 @@ impl Shards {
                 }
             } else if let Some(all) = &hold.all
                 && let Some(state) = shard.lock.read_under(all)
-                && let Some(record) = self.try_access(&state, key)
+                && let Some(record) = self.try_access(state, key)
             {
                 all.count(record.is_some());
                 take(at, record);

@@ -10,6 +10,5 @@ mod state;
 
 pub use self::batch::BATCH;
 pub use self::census::Census;
-pub use self::counters::Count;
 pub use self::shards::Shards;
 pub use self::state::{Shard, ShardState};

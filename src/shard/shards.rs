@@ -107,6 +107,16 @@ impl Shards {
         &self.lifetimes
     }
 
+    /// When a record is due for a refresh, which may be never.
+    #[inline(always)]
+    pub fn refresh_time(&self, record: Record) -> Time {
+        match (record.refresh().own(), self.lifetimes.refresh_window) {
+            (Some(own), _) => own,
+            (None, Some(_)) => self.lifetimes.refresh_time(record.expiry().deadline),
+            (None, None) => Time::NEVER,
+        }
+    }
+
     /// Tells the miniatures of a call to a locked shard, if there are any.
     #[inline(always)]
     pub fn track(&self, state: &ShardState, tell: impl FnOnce(&Sampler, &Clock)) {

@@ -227,7 +227,9 @@ impl Tagged {
             ]
         };
         let stamps: Vec<_> = tags.iter().map(stamp).collect();
-        loaded.with_value(layout::join(&loaded.value, &stamps).into())
+        let mut stamped = loaded.clone();
+        stamped.value = layout::join(&loaded.value, &stamps).into();
+        stamped
     }
 
     /// All namespaces share the journal.

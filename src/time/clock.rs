@@ -93,6 +93,12 @@ impl Clock {
         }
     }
 
+    /// Gives `time` back if it has come. It may read the clock, so hold no lock.
+    #[inline(always)]
+    pub fn if_past(&self, time: Time) -> Option<Time> {
+        (time != Time::NEVER && !self.is_well_before(time) && time <= self.now()).then_some(time)
+    }
+
     /// A time that tells whether `deadline` has passed, from a `reading` that may be none.
     #[inline(always)]
     pub fn time_to_judge(&self, deadline: Time, reading: Time) -> Time {

@@ -20,7 +20,7 @@ struct Decoded<T>(T, Option<Loaded>);
 
 impl<T> Value for Decoded<T> {
     fn answer(&self) -> Answer<'_> {
-        self.1.as_ref().map_or(Answer::Unencodable, Answer::Value)
+        self.1.as_ref().map_or(Answer::Void, Answer::Value)
     }
 }
 

@@ -195,10 +195,9 @@ pub fn play(cache: &Cache, streams: &[Stream], act: u64) -> f64 {
     let (mut written, mut start, mut counts) = (0, None, [0.0; 2]);
     while let Some(Reverse((now, at, number, is_new))) = events.pop() {
         // A loop that hits writes nothing, so the wait has an end.
-        if written >= 6 * capacity || now >= 24 * capacity {
-            if now > *start.get_or_insert(now) + measured {
-                break;
-            }
+        let is_warm = written >= 6 * capacity || now >= 24 * capacity;
+        if is_warm && now > *start.get_or_insert(now) + measured {
+            break;
         }
         let (stream, key) = (streams[at], |number: u64| {
             (number << 8 | act << 4 | at as u64).to_le_bytes()
