@@ -154,7 +154,8 @@ mod tests {
 
     #[test]
     fn a_cleared_cache_is_as_if_it_had_never_had_a_large_value() {
-        let cache = Cache::new(4 << 20).unwrap();
+        // Few segments, since each keeps a page, and a page may be 64 KiB.
+        let cache = Cache::builder(4 << 20).segments(4).build().unwrap();
         for _ in 0..2 {
             (0..20_u8).for_each(|key| cache.insert([key], [0; 300_000]).unwrap());
             assert!(cache.room().bounds().is_shared() && cache.len() >= 10);
