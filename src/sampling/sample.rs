@@ -67,7 +67,7 @@ pub struct Sample {
     highest: AtomicU64,
     /// The latest keys that were in the sample only by their size. A miss does not know the size.
     large: Box<[AtomicU64]>,
-    /// The marks of keys that every miniature has. A key is hot once it has been marked twice in a period.
+    /// The marks of keys that have just been seen. A key is hot once it has been marked twice in a period.
     marks: Box<[AtomicU16]>,
     /// Part of every mark, so that they all lapse when it changes.
     period: AtomicU16,
@@ -156,29 +156,33 @@ impl Sample {
         Some(self.bar() as f64 / bar as f64)
     }
 
-    /// The cell of a key's mark, and its first mark in this period. The second is one more.
+    /// The cell of a key's mark, and its first mark in this period. The second is one more. They differ by
+    /// whether the cache has it.
     #[inline]
-    fn mark(&self, name: Name) -> (&AtomicU16, u16) {
+    fn mark(&self, name: Name, is_held: bool) -> (&AtomicU16, u16) {
         let mark = name.fingerprint().wrapping_add(self.period.load(Relaxed)) & !1;
-        (&self.marks[name.place(self.marks.len())], mark)
+        (
+            &self.marks[name.place(self.marks.len())],
+            mark ^ u16::from(is_held) << 15,
+        )
     }
 
     /// Whether the miniatures have just seen enough of a key.
     #[inline]
-    pub fn is_hot(&self, name: Name) -> bool {
-        let (cell, mark) = self.mark(name);
+    pub fn is_hot(&self, name: Name, is_held: bool) -> bool {
+        let (cell, mark) = self.mark(name, is_held);
         cell.load(Relaxed) == mark + 1
     }
 
-    /// Every miniature has a key that has just been used. After a second such use, more teach them little.
-    pub fn warm(&self, name: Name) {
-        let (cell, mark) = self.mark(name);
+    /// The miniatures have seen a key. After a second time, more teach them little.
+    pub fn warm(&self, name: Name, is_held: bool) {
+        let (cell, mark) = self.mark(name, is_held);
         cell.store(mark + u16::from(cell.load(Relaxed) & !1 == mark), Relaxed);
     }
 
     pub fn cool(&self, name: Name) {
-        if self.is_hot(name) {
-            self.mark(name).0.store(0, Relaxed);
+        if self.is_hot(name, true) {
+            self.mark(name, true).0.store(0, Relaxed);
         }
     }
 

@@ -84,7 +84,7 @@ impl Sampler {
     #[cold]
     #[inline(never)]
     fn on_hit(&self, kind: Lookup, name: Name, (store, at): (&Store, Offset), clock: &Clock) {
-        if !self.sample.is_hot(name) {
+        if !self.sample.is_hot(name, true) {
             let held = Some((store.record(at).payload(), store.record(at).expiry()));
             (self.tracker.lock()).look_up(&self.sample, kind, name, held, clock.latest());
         }
@@ -93,7 +93,9 @@ impl Sampler {
     #[cold]
     #[inline(never)]
     fn on_miss(&self, kind: Lookup, name: Name, clock: &Clock) {
-        (self.tracker.lock()).look_up(&self.sample, kind, name, None, clock.latest());
+        if !self.sample.is_hot(name, false) {
+            (self.tracker.lock()).look_up(&self.sample, kind, name, None, clock.latest());
+        }
     }
 
     /// Locks the tracker, if a miniature may have the key.
@@ -114,7 +116,7 @@ impl Sampler {
     #[inline(never)]
     fn write(&self, name: Name, entry: (usize, Expiry), clock: &Clock) {
         let sample = &self.sample;
-        if !sample.is_hot(name) {
+        if !sample.is_hot(name, true) {
             (self.tracker.lock()).write(sample, name, entry, clock.latest());
         }
     }
@@ -141,5 +143,30 @@ impl Sampler {
     #[cfg(any(test, fuzzing))]
     pub fn check(&self) {
         self.tracker.lock().check();
+    }
+}
+
+#[cfg(all(test, not(shuttle)))]
+mod tests {
+    use std::time::Duration;
+
+    use crate::Cache;
+
+    #[test]
+    fn a_key_that_is_read_all_the_time_soon_takes_no_lock_whoever_has_it() {
+        // All its keys are in the sample.
+        let cache = Cache::builder(300 << 10).hash_seed(1).build().unwrap();
+        (0..200_u8).for_each(|key| cache.insert([key], [0; 2_000]).unwrap());
+        let sampler = cache.shards().sampler().unwrap();
+        for key in 0..=u8::MAX {
+            (0..5).for_each(|_| _ = cache.get([key]));
+            let (tracker, (done, is_done)) = (sampler.tracker.lock(), std::sync::mpsc::channel());
+            std::thread::scope(|scope| {
+                scope.spawn(|| done.send(cache.get([key])));
+                let outcome = is_done.recv_timeout(Duration::from_secs(10));
+                drop(tracker);
+                assert!(outcome.is_ok(), "key {key} waits for the miniatures");
+            });
+        }
     }
 }

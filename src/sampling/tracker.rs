@@ -243,13 +243,23 @@ impl Tracker {
             self.count(sample, kind, (false, lacking), 0, now);
         }
         let is_stranger = lacking.0.count_ones() as usize == self.miniatures.len();
+        // The curve must count each read on which they differ. A duel is the better for one key counting little.
+        let agree = if held.is_some() {
+            lacking == Set(0)
+        } else {
+            is_stranger
+        };
+        match kind != Lookup::Change && (agree || self.curve.is_none()) {
+            true => sample.warm(name, held.is_some()),
+            false => sample.cool(name),
+        }
         match held {
-            None => sample.cool(name),
-            Some(_) if lacking == Set(0) && kind != Lookup::Change => sample.warm(name),
             // A cache that had missed would have been given the value, if that is the program's habit. An entry
             // that none has is from before they began.
             Some((size, expiry))
-                if kind != Lookup::Change && (self.learnt.evidence > EVIDENCE.0 || is_stranger) =>
+                if kind != Lookup::Change
+                    && !agree
+                    && (self.learnt.evidence > EVIDENCE.0 || is_stranger) =>
             {
                 let loaded = now.after(self.learnt.time_to_live.unwrap_or_default());
                 let deadline = expiry.deadline.max(loaded);
@@ -262,7 +272,7 @@ impl Tracker {
                 );
                 self.period.0 += 1;
             }
-            Some(_) => {}
+            _ => {}
         }
         if held.is_none() && kind != Lookup::Change {
             self.missed[name.place(RECENT)] = name;
@@ -305,7 +315,7 @@ impl Tracker {
         let getting = if is_fill { lacking } else { Set(u16::MAX) };
         self.store(sample, name, entry, getting, now);
         match lacking {
-            Set(0) => sample.warm(name),
+            Set(0) => sample.warm(name, true),
             _ => self.period.0 += 1,
         }
         self.count_call(sample);

@@ -186,7 +186,7 @@ impl Tagged {
     }
 
     /// It is a use of the token, so that the policy keeps that as long as its entries.
-    #[inline]
+    #[inline(always)]
     fn token(&self, tag: Tag) -> Option<Token> {
         let shards = self.cache().shards();
         let stored = self.0.prefix.with_key(Kind::Token, &tag, |key| {

@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_64;
 const TAGGED: u8 = 0xfe;
 
 /// A longer key is put together on the heap.
-const SHORT_KEY: usize = 192;
+const SHORT_KEY: usize = 128;
 
 pub type Tag = [u8; 8];
 pub type Token = [u8; 8];
@@ -31,30 +31,38 @@ pub enum Kind {
 }
 
 /// What every key of a namespace starts with, and no key of another.
-pub struct Prefix(Box<[u8]>);
+pub struct Prefix {
+    bytes: Box<[u8]>,
+    /// For each kind, the start of a key, padded so that to copy it takes no call.
+    short: [[u8; SHORT_KEY]; 2],
+}
 
 impl Prefix {
     pub fn new(namespace: &str) -> Self {
         let len = (namespace.len() as u64).to_le_bytes();
-        Self([&[TAGGED], &len[..], namespace.as_bytes()].concat().into())
+        let bytes = [&[TAGGED], &len[..], namespace.as_bytes()].concat();
+        let padded = |kind: u8| std::array::from_fn(|at| *bytes.get(at).unwrap_or(&kind));
+        let short = [Kind::Entry as u8, Kind::Token as u8].map(padded);
+        Self {
+            bytes: bytes.into(),
+            short,
+        }
     }
 
     pub fn len(&self) -> usize {
-        self.0.len() + size_of::<Kind>()
+        self.bytes.len() + size_of::<Kind>()
     }
 
     pub fn key(&self, kind: Kind, rest: &[u8]) -> Vec<u8> {
-        [&self.0[..], &[kind as u8], rest].concat()
+        [&self.bytes[..], &[kind as u8], rest].concat()
     }
 
     /// Like [`key`](Self::key), but a short one takes no allocation.
-    #[inline]
+    #[inline(always)]
     pub fn with_key<R>(&self, kind: Kind, rest: &[u8], f: impl FnOnce(&[u8]) -> R) -> R {
         let (mut short, long);
         f(if self.len() + rest.len() <= SHORT_KEY {
-            short = [0; SHORT_KEY];
-            short[..self.0.len()].copy_from_slice(&self.0);
-            short[self.0.len()] = kind as u8;
+            short = self.short[kind as usize];
             short[self.len()..][..rest.len()].copy_from_slice(rest);
             &short[..self.len() + rest.len()]
         } else {
