@@ -171,3 +171,18 @@ fn one_huge_value_evicts_little_more_than_its_own_size() {
         assert!(evicted <= 14 * MIB, "{evicted} bytes went");
     }
 }
+
+#[test]
+fn resident_bytes_follow_what_has_been_written_and_given_back() {
+    for len in [100, 20_000] {
+        let cache = Cache::builder(32 * MIB).hash_seed(1).build().unwrap();
+        let resident_mib = || cache.stats().resident_bytes as usize / MIB;
+        assert_eq!(resident_mib(), 0);
+        insert_all(&cache, 0..8 * MIB / (len + 10), len);
+        assert!((8..=11).contains(&resident_mib()), "{}", resident_mib());
+        insert_all(&cache, 0..40 * MIB / len, len);
+        assert!((30..=32).contains(&resident_mib()), "{}", resident_mib());
+        cache.clear();
+        assert_eq!(resident_mib(), 0);
+    }
+}

@@ -128,7 +128,7 @@ fn every_figure_is_reported_under_its_caches_name_and_follows_the_cache() {
         assert_eq!(registry.figures("idle"), expected(&idle));
     }
     let described = registry.described.lock().unwrap();
-    assert_eq!(described.len(), 17);
+    assert_eq!(described.len(), 19);
     assert_eq!(
         described["ringbin_hits_total"],
         ("counter", Some(Unit::Count))
