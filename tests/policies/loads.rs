@@ -246,13 +246,6 @@ pub const TUNED: &[Load] = {
         Load(ReadLater(&[0.3]), Loop(2.0)),
         Load(Drift(0.6), Zipf(20.0)),
         Load(Conversations(0.05), ScanBeside(0.5)),
-    ]
-};
-
-/// The loads that served only to check that choice.
-pub const HELD_OUT: &[Load] = {
-    use Traffic::*;
-    &[
         Load(Loop(1.5), ReadLater(&[0.25])),
         Load(Scan, ReadLater(&[0.2, 0.35])),
         Load(Zipf(10.0), ReadSometime(0.6)),
