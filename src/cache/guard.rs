@@ -3,7 +3,6 @@
 use std::convert::Infallible;
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -109,17 +108,11 @@ impl Cache {
 
     #[inline]
     fn entry(&self, key: &[u8], value: Bytes, due: Time) -> Entry {
-        let left = || {
-            self.shards()
-                .clock()
-                .now()
-                .until(due)
-                .unwrap_or(Duration::ZERO)
-        };
+        let now = (due != Time::NEVER).then(|| self.shards().clock().now());
         Entry {
             key: Bytes::copy_from_slice(key),
             value,
-            ttl: (due != Time::NEVER).then(left),
+            ttl: now.and_then(|now| now.until(due)),
         }
     }
 

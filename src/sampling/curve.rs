@@ -1,14 +1,13 @@
 //! The hit-ratio curve: the cache's exact counts, and how far other capacities' miniatures differ from its own.
 
 use super::duel::Duel;
+use crate::stats;
 
 /// The capacities of the points, as multiples of the cache's.
 pub const SCALES: [f64; 5] = [0.25, 0.5, 1.0, 2.0, 4.0];
 
 /// The point of the cache's own capacity.
 pub const OWN: usize = 2;
-
-use crate::stats;
 
 /// What a cache of another capacity would have counted, from
 /// [`Cache::hit_ratio_curve`](crate::Cache::hit_ratio_curve).

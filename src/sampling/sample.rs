@@ -137,14 +137,9 @@ impl Sample {
     pub fn admit(&self, name: Name, size: usize) -> Option<f64> {
         let bar = Some(self.bar_for(size).min(ALL)).filter(|&bar| name.is_below(bar))?;
         if bar > self.highest.load(Relaxed) {
-            (self.highest).store(
-                if bar > self.bar().max(ALL / 32) {
-                    ALL
-                } else {
-                    bar
-                },
-                Relaxed,
-            );
+            let is_common = bar > self.bar().max(ALL / 32);
+            let highest = if is_common { ALL } else { bar };
+            self.highest.store(highest, Relaxed);
         }
         if !self.may_have(name) {
             let row = &self.large[name.place(self.large.len())];

@@ -85,7 +85,8 @@ impl Sampler {
     #[inline(never)]
     fn on_hit(&self, kind: Lookup, name: Name, (store, at): (&Store, Offset), clock: &Clock) {
         if !self.sample.is_hot(name, true) {
-            let held = Some((store.record(at).payload(), store.record(at).expiry()));
+            let record = store.record(at);
+            let held = Some((record.payload(), record.expiry()));
             (self.tracker.lock()).look_up(&self.sample, kind, name, held, clock.latest());
         }
     }

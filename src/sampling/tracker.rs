@@ -253,26 +253,15 @@ impl Tracker {
             true => sample.warm(name, held.is_some()),
             false => sample.cool(name),
         }
-        match held {
-            // A cache that had missed would have been given the value, if that is the program's habit. An entry
-            // that none has is from before they began.
-            Some((size, expiry))
-                if kind != Lookup::Change
-                    && !agree
-                    && (self.learnt.evidence > EVIDENCE.0 || is_stranger) =>
-            {
-                let loaded = now.after(self.learnt.time_to_live.unwrap_or_default());
-                let deadline = expiry.deadline.max(loaded);
-                self.store(
-                    sample,
-                    name,
-                    (size, Expiry { deadline, idle }),
-                    lacking,
-                    now,
-                );
-                self.period.0 += 1;
-            }
-            _ => {}
+        // A cache that had missed would have been given the value, if that is the program's habit. An entry
+        // that none has is from before they began.
+        let would_fill = !agree && (self.learnt.evidence > EVIDENCE.0 || is_stranger);
+        if let Some((size, expiry)) = held.filter(|_| kind != Lookup::Change && would_fill) {
+            let loaded = now.after(self.learnt.time_to_live.unwrap_or_default());
+            let deadline = expiry.deadline.max(loaded);
+            let entry = (size, Expiry { deadline, idle });
+            self.store(sample, name, entry, lacking, now);
+            self.period.0 += 1;
         }
         if held.is_none() && kind != Lookup::Change {
             self.missed[name.place(RECENT)] = name;

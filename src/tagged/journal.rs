@@ -44,7 +44,6 @@ impl Journal {
         known.unwrap_or_else(|| {
             let (cache, state) = (cache.clone(), Mutex::new(State::default()));
             let journal = Arc::new(Self { cache, state });
-            all.retain(|it| it.0 != id);
             all.push((id, Arc::downgrade(&journal)));
             journal
         })

@@ -21,8 +21,8 @@
 //! 5. **The first fill is free.** Until something is evicted every hit counts, and what probation has
 //!    no room for goes to main. So a loop keeps its beginning. When a load that opened main has ended,
 //!    main is filled once more, around the entries that have been hit twice.
-//! 6. **Size counts, when it is bytes that are short**, unless main is open. A hit earns a small entry more laps than a
-//!    large one, rule 2 lets it stay away for longer, and some of the smallest enter main unread.
+//! 6. **Size counts, when it is bytes that are short**, unless main is open. A hit earns a small entry
+//!    more laps than a large one, rule 2 lets it stay away for longer, and some of the smallest enter main unread.
 
 mod admission;
 mod ghost;

@@ -335,13 +335,15 @@ impl S3Fifo {
             Queue::Main => {
                 let cost = weight.map_or(1, |weight| weight.lap_cost(luck()));
                 let yields = meta.hits() == 1 && luck().is_below(rate * YIELD);
-                let rest = meta.hits().checked_sub(cost).filter(|_| !yields);
-                let left = rest.map(|rest| match luck().is_below(rate * FORGETFULNESS) {
-                    true => PROVED * u8::from(meta.is_proved()),
-                    false => rest,
-                });
-                left.map(|left| meta.with_hits(left).set(store, place.slot))
-                    .is_some()
+                let stays = meta.hits() >= cost && !yields;
+                if stays {
+                    let left = match luck().is_below(rate * FORGETFULNESS) {
+                        true => PROVED * u8::from(meta.is_proved()),
+                        false => meta.hits() - cost,
+                    };
+                    meta.with_hits(left).set(store, place.slot);
+                }
+                stays
             }
         };
         if stays && !must_evict {
